@@ -1,0 +1,1 @@
+"""Augmented Lagrangian coordination for OpenMDAO."""

@@ -1,0 +1,1 @@
+"""The mathematics of coordination, in NumPy and SciPy. Nothing here imports OpenMDAO."""

@@ -1,0 +1,116 @@
+"""A decomposed problem, as the mathematics sees it: the paper's problem (4).
+
+Shared variables, couplings and support variables are all *links*: values that a block produces
+and that must equal a master variable. Every quantity is unscaled, and a missing bound is infinite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class EvaluationError(Exception):
+    """A block cannot be evaluated at this point, though it may be at another."""
+
+
+class Functions(Protocol):
+    """The responses of one block, stacked as ``[objective, *constraints, *links]``.
+
+    Both methods raise `EvaluationError`, or return entries that are not finite, at a bad point.
+    """
+
+    def values(self, point: Array) -> Array:
+        """Return the responses at `point`."""
+
+    def jacobian(self, point: Array) -> Array:
+        """Return the dense derivatives at `point`, a row a response."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """One subproblem, without its penalty.
+
+    Its variables are its own design variables and its copies of master variables.
+    """
+
+    name: str
+    functions: Functions
+    start: Array
+    lower: Array
+    upper: Array
+    constraint_lower: Array
+    constraint_upper: Array
+    links: Indices
+    """For each link, the master variable that it must equal. No master variable comes twice."""
+    copies: Indices
+    """For each link, the variable of this block that it merely repeats, or -1 if it is computed."""
+    variable_names: Sequence[str]
+    constraint_names: Sequence[str]
+    in_master: bool = False
+    """True for the block of nonlinear linking functions, equations (12) to (14)."""
+
+    @property
+    def constraint_rows(self) -> slice:
+        """Where the local constraints stand among the responses."""
+        return slice(1, 1 + len(self.constraint_lower))
+
+    @property
+    def link_rows(self) -> slice:
+        """Where the links stand among the responses."""
+        return slice(1 + len(self.constraint_lower), None)
+
+
+@dataclass(frozen=True)
+class Master:
+    """The master's variables y, and the affine linking functions of them.
+
+    The whole objective is ``offset + cost @ y`` plus the blocks' objectives, and is minimized.
+    The linking constraints are ``row_lower <= matrix @ y <= row_upper``.
+    """
+
+    start: Array
+    lower: Array
+    upper: Array
+    sizes: Array
+    """The typical size of each variable where the user gave one, and NaN elsewhere."""
+    cost: Array
+    offset: float
+    matrix: sparse.csr_array
+    row_lower: Array
+    row_upper: Array
+    variable_names: Sequence[str]
+    row_names: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Blocks, and the master that ties them together."""
+
+    blocks: Sequence[Block]
+    master: Master
+
+    @cached_property
+    def links(self) -> Indices:
+        """The master variable of every link, block after block."""
+        return np.concatenate([block.links for block in self.blocks]).astype(np.intp)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each block's part of an array that has an entry a link."""
+        ends = np.cumsum([0] + [len(block.links) for block in self.blocks])
+        return [slice(int(first), int(last)) for first, last in pairwise(ends)]
+
+    def gather(self, by_link: Array) -> Array:
+        """Sum an array with an entry a link into one with an entry a master variable."""
+        return np.bincount(self.links, by_link, len(self.master.start)).astype(float)
