@@ -1,0 +1,199 @@
+"""OpenMDAO's private contract with a driver, behind plain hooks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core import problem as problem_module
+from openmdao.core.constants import _SetupStatus
+from openmdao.core.driver import DriverResult, RecordingDebugging, SaveOptResult
+
+from ...coordination.structure import Array
+
+_NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
+
+
+class AdaptedDriver(om.Driver):
+    """A constrained optimizer of one objective, over continuous variables on one process."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        for feature in (
+            "optimization",
+            "inequality_constraints",
+            "equality_constraints",
+            "two_sided_constraints",
+            "linear_constraints",
+            "gradients",
+        ):
+            self.supports[feature] = True
+        self.supports["integer_design_vars"] = False
+        self.supports["distributed_design_vars"] = False
+        self.supports._read_only = True
+        self._message = ""
+
+    def _add_options(self) -> None:
+        """Declare the driver's options."""
+
+    def _on_setup(self) -> None:
+        """React to ``Problem.setup()``, which replaces whatever was known about the model."""
+
+    def _before_recorders(self) -> None:
+        """Act in ``final_setup()``, before any recorder has opened its file."""
+
+    def _refuse_unsupported(self) -> None:
+        """Raise if the problem cannot be solved, before OpenMDAO does so without a remedy."""
+
+    def _declare_options(self) -> None:
+        self._add_options()
+
+    def _setup_comm(self, comm: Any) -> Any:
+        self._on_setup()
+        return super()._setup_comm(comm)
+
+    def _update_voi_meta(self, model: om.Group, responses: Any, desvars: Any) -> tuple[int, int]:
+        sizes = super()._update_voi_meta(model, responses, desvars)
+        self._before_recorders()
+        return sizes
+
+    def _setup_driver(self, problem: om.Problem) -> None:
+        discrete = problem.model._discrete_outputs
+        if any(meta["source"] in discrete for meta in self._designvars.values()):
+            self._refuse_unsupported()
+        super()._setup_driver(problem)
+
+    def _run(self) -> DriverResult:
+        # The inherited method hides the components that no derivative needs, and runs them apart.
+        with SaveOptResult(self):
+            self.result.success = not self.run()
+        return self.result
+
+    def _get_name(self) -> str:
+        return type(self).__name__
+
+    def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
+        return super()._get_recorder_metadata(case_name) | {"msg": self._message}
+
+    def check_relevance(self) -> None:
+        """Say nothing of constraints that no design variable reaches: the partition lists them."""
+
+
+def problem_of(driver: om.Driver) -> om.Problem:
+    """Return the Problem that `driver` belongs to, which must be set up."""
+    problem = driver._problem() if driver._problem else None
+    if problem is None or problem._metadata["setup_status"] < _SetupStatus.POST_SETUP:
+        raise RuntimeError(
+            f"{driver.msginfo}: there is no model to look at yet. "
+            "Assign the driver to prob.driver and call prob.setup() first."
+        )
+    return problem
+
+
+def finish_setup(driver: om.Driver) -> None:
+    """Call ``final_setup()`` unless it has been done with this driver."""
+    problem = problem_of(driver)
+    if problem._metadata["setup_status"] < _SetupStatus.POST_FINAL_SETUP or not driver._vectors:
+        problem.final_setup()
+
+
+def check_starts(driver: om.Driver) -> None:
+    """Honour the ``invalid_desvar_behavior`` option."""
+    driver._check_for_invalid_desvar_values()
+
+
+def problem_name(problem: om.Problem) -> str:
+    """Return the name under which OpenMDAO files this Problem's outputs."""
+    return str(problem._name)
+
+
+def nested_problem(model: om.Group, name: str, parent: om.Problem) -> om.Problem:
+    """Return a Problem on one process, with no reports, that leaves other Problems' names alone."""
+    comm = parent.comm
+    if comm.size > 1:
+        from mpi4py import MPI
+
+        comm = MPI.COMM_SELF
+    problem = om.Problem(
+        model, comm=comm, reports=False, work_dir=parent.options["work_dir"], name=f"{name}#"
+    )
+    # Default names are numbered by the length of this list, and the name only has to be unique
+    # within the parent's output folder.
+    problem_module._problem_names.remove(problem._name)
+    problem._name = name
+    return problem
+
+
+def units_of(driver: om.Driver) -> dict[str, str | None]:
+    """Return the units in which the user stated each design variable and response."""
+    outputs = problem_of(driver).model._var_allprocs_abs2meta["output"]
+    return {
+        name: meta["units"] or outputs[meta["source"]]["units"]
+        for variables in (driver._designvars, driver._responses)
+        for name, meta in variables.items()
+    }
+
+
+def objective_name(driver: om.Driver) -> str:
+    """Return the name of the one objective."""
+    return str(next(iter(driver._objs)))
+
+
+def constraint_bounds(driver: om.Driver, name: str) -> tuple[Array, Array]:
+    """Return a constraint's lower and upper bounds in the user's units, infinite if missing."""
+    meta = driver._cons[name]
+
+    def bound(side: str, missing: float) -> Array:
+        given = meta[side] if meta["equals"] is None else meta["equals"]
+        values = np.full(meta["size"], missing if given is None else np.ravel(given), dtype=float)
+        return np.where(np.abs(values) < _NO_BOUND, values, missing)
+
+    return bound("lower", -np.inf), bound("upper", np.inf)
+
+
+def save_state(problem: om.Problem) -> Callable[[], None]:
+    """Return a function that gives the model back its present values."""
+    vectors = problem.model.get_nonlinear_vectors()
+    saved = [vector.asarray(copy=True) for vector in vectors]
+
+    def restore() -> None:
+        for vector, values in zip(vectors, saved, strict=True):
+            vector.set_val(values)
+
+    return restore
+
+
+class Cases:
+    """A driver's cases. What subsystems record between two of them belongs to the later one."""
+
+    def __init__(self, driver: AdaptedDriver) -> None:
+        self._driver = driver
+        self._stack = driver._recording_iter.stack
+
+    @contextmanager
+    def open(self) -> Iterator[None]:
+        """Keep a case open for as long as the context lasts."""
+        depth = len(self._stack)
+        self._open_next()
+        try:
+            yield
+        finally:
+            del self._stack[depth:]
+
+    def record(self, message: str) -> None:
+        """Record and debug-print the model's present values, with `message` as ``case.msg``."""
+        driver = self._driver
+        self._stack.pop()
+        driver._message = message
+        try:
+            with RecordingDebugging(driver._get_name(), driver.iter_count, driver):
+                driver.iter_count += 1
+        finally:
+            driver._message = ""
+            self._open_next()
+
+    def _open_next(self) -> None:
+        self._stack.append((self._driver._get_name(), self._driver.iter_count))

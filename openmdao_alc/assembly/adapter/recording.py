@@ -1,0 +1,95 @@
+"""Making a `SqliteRecorder` go on with its file, which it would otherwise delete when it starts."""
+
+from __future__ import annotations
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import openmdao.api as om
+from openmdao.recorders.recording_manager import _get_all_recorders
+
+_CASE_TABLES = {
+    "driver": "driver_iterations",
+    "system": "system_iterations",
+    "solver": "solver_iterations",
+    "problem": "problem_cases",
+}
+_METADATA_TABLES = ("metadata", "driver_metadata", "system_metadata", "solver_metadata")
+
+
+def has_recorders(driver: om.Driver) -> bool:
+    """Return whether anything listens to the driver's cases."""
+    return bool(driver._rec_mgr.has_recorders())
+
+
+def recorder_paths(problem: om.Problem) -> dict[om.SqliteRecorder, Path]:
+    """Return the file of every `SqliteRecorder` anywhere in `problem`."""
+    paths = {}
+    for recorder in _get_all_recorders(problem):
+        if isinstance(recorder, om.SqliteRecorder):
+            path = Path(recorder._filepath)
+            if recorder._use_outputs_dir and not recorder._database_initialized:
+                path = problem.get_outputs_dir() / path
+            paths[recorder] = path.resolve()
+    return paths
+
+
+def has_started(recorder: om.SqliteRecorder) -> bool:
+    """Return whether the recorder has opened its file."""
+    return bool(recorder._database_initialized)
+
+
+class HeldRecorder:
+    """A recorder that writes to memory, until its file is known to belong to this run."""
+
+    def __init__(self, recorder: om.SqliteRecorder, path: Path) -> None:
+        self.path = path
+        self._recorder = recorder
+        recorder._filepath = ":memory:"
+        recorder._use_outputs_dir = False
+
+    def release(self, keep_cases: bool) -> int:
+        """Move the recorder to its file, in one transaction. Return the driver cases kept."""
+        recorder = self._recorder
+        recorder._filepath = self.path
+        memory = recorder.connection
+        if memory is None:  # this rank does not record
+            return 0
+        kept = 0
+        disk = sqlite3.connect(self.path)
+        with closing(memory):
+            if keep_cases:
+                kept = _append(memory, self.path)
+            else:
+                memory.backup(disk)
+        recorder.connection = recorder.metadata_connection = disk
+        (recorder._counter,) = disk.execute("SELECT count(*) FROM global_iterations").fetchone()
+        return kept
+
+
+def _append(memory: sqlite3.Connection, path: Path) -> int:
+    """Put the cases in `memory` after those of the file at `path`, and replace its metadata."""
+    memory.execute("ATTACH DATABASE ? AS older", (str(path),))
+    counts = {
+        table: memory.execute(f"SELECT count(*) FROM older.{table}").fetchone()[0]
+        for table in (*_CASE_TABLES.values(), "global_iterations")
+    }
+    with memory:
+        for kind, table in _CASE_TABLES.items():
+            memory.execute(
+                "UPDATE main.global_iterations SET rowid = rowid + ? WHERE record_type = ?",
+                (counts[table], kind),
+            )
+            memory.execute(
+                f"UPDATE main.{table} SET counter = counter + ?", (counts["global_iterations"],)
+            )
+        for table, count in counts.items():
+            # By way of negative numbers, so that no two rows ever share a key.
+            memory.execute(f"UPDATE main.{table} SET id = -(id + ?)", (count,))
+            memory.execute(f"UPDATE main.{table} SET id = -id")
+        for table in _METADATA_TABLES:
+            memory.execute(f"DELETE FROM older.{table}")
+        for table in (*counts, *_METADATA_TABLES):
+            memory.execute(f"INSERT INTO older.{table} SELECT * FROM main.{table}")
+    return int(counts["driver_iterations"])

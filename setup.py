@@ -1,0 +1,31 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+PLOT = ["matplotlib"]
+MPI = ["mpi4py"]
+TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct"]
+
+setup(
+    name="openmdao_alc",
+    version="0.1.0",
+    description="Augmented Lagrangian coordination for unmodified OpenMDAO models",
+    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    keywords=["openmdao", "openmdao_driver", "multidisciplinary design optimization"],
+    packages=find_packages(include=["openmdao_alc", "openmdao_alc.*"]),
+    python_requires=">=3.11",
+    install_requires=[
+        "openmdao>=3.44",
+        "numpy",
+        "scipy>=1.16",
+        "networkx",
+        "piqp",
+        "daqp",
+        "loky",
+        "cloudpickle",
+        "threadpoolctl",
+    ],
+    extras_require={"plot": PLOT, "mpi": MPI, "all": PLOT + MPI, "test": TEST + PLOT},
+    entry_points={"openmdao_driver": ["alcdriver = openmdao_alc.drivers.alc:ALCDriver"]},
+)
