@@ -1,0 +1,1 @@
+"""From a partitioned model to what the mathematics solves, and to OpenMDAO Problems."""

@@ -1,0 +1,215 @@
+"""A component's own partial derivatives, however it provides them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmdao.api as om
+from numpy.typing import NDArray
+from openmdao.core.system import System
+from openmdao.utils.class_util import overrides_method
+from scipy import sparse
+
+from ...coordination.structure import Array, Indices
+from .system import Unit, scaled
+
+
+class Differencing(NamedTuple):
+    """How the user wants derivatives to be approximated."""
+
+    method: str = "fd"
+    step: float | None = None
+    form: str = "forward"
+    step_calc: str = "abs"
+
+
+def differencing_of(group: System) -> Differencing | None:
+    """Return the settings of a group's ``approx_totals``, if it has any."""
+    if not group._use_derivatives:
+        return Differencing()
+    if not group._owns_approx_jac:
+        return None
+    method = next(iter(group._approx_schemes), "fd")
+    given = {k: v for k, v in group._owns_approx_jac_meta.items() if k in Differencing._fields}
+    return Differencing(**given | {"method": method})
+
+
+def is_implicit(component: System) -> bool:
+    """Tell whether a component is defined by residuals."""
+    return isinstance(component, om.ImplicitComponent)
+
+
+def has_partials(component: System) -> bool:
+    """Tell whether a component provides any derivative with respect to its inputs."""
+    if not component._use_derivatives:
+        return False
+    inputs = component._var_abs2meta["input"]
+    if component.matrix_free or (is_implicit(component) and not inputs):
+        return True
+    return any(wrt in inputs for _, wrt in component._subjacs_info)
+
+
+def has_inexact_partials(component: System) -> bool:
+    """Tell whether some of a component's partials are finite differences."""
+    return any(meta.get("method") == "fd" for meta in component._subjacs_info.values())
+
+
+def works_by_products(component: System) -> bool:
+    """Tell whether a component can, and must, be differentiated without its matrix."""
+    if not is_implicit(component):
+        return bool(component.matrix_free)
+    outputs = component._var_abs2meta["output"]
+    declared = {of for of, wrt in component._subjacs_info if wrt in outputs}
+    return overrides_method("solve_linear", component, om.ImplicitComponent) and (
+        component.matrix_free or len(declared) < len(outputs)
+    )
+
+
+def dependencies(component: System) -> Iterator[tuple[slice, slice]]:
+    """Yield the spans of outputs and inputs between which a component declares partials."""
+    outputs, inputs = _spans(component._outputs), _spans(component._inputs)
+    for of, wrt in component._subjacs_info:
+        if wrt in inputs:
+            yield outputs[of], inputs[wrt]
+
+
+def _spans(vector: Any) -> dict[str, slice]:
+    return {name: slice(start, stop) for name, start, stop in vector.ranges()}
+
+
+class Partials:
+    """The derivatives of one component's results or residuals, with respect to slots."""
+
+    def __init__(self, unit: Unit, varies: NDArray[np.bool_], mode: str) -> None:
+        self.unit, self.mode = unit, mode
+        self.implicit = is_implicit(unit.system)
+        self.rows = np.arange(unit.outputs.start, unit.outputs.stop)
+        self._varying = varies[unit.sources]
+        self._keys: list[tuple[str, str]] = []
+        self._pattern: tuple[Indices, Indices, Array] | None = None
+        self._jacobian = None
+
+    def linearize(self, solved_alone: bool) -> None:
+        """Linearize the component where it stands. `solved_alone` says that it has just run."""
+        system = self.unit.system
+        with scaled(system):
+            if system._has_approx:
+                self._restore_approximations()
+                if solved_alone and not self.implicit:
+                    system._residuals.set_val(0.0)
+                else:
+                    system._apply_nonlinear()  # differences start from the stored residuals
+            system._linearize(sub_do_ln=False)
+
+    def _restore_approximations(self) -> None:
+        """Approximate the partials that are needed here, whatever an earlier caller needed.
+
+        OpenMDAO drops for good a scheme that one ``compute_totals`` had no use for.
+        """
+        system = self.unit.system
+        if self._jacobian is system._jacobian is not None and not system._old_relevance[1]:
+            if system._old_relevance[0] is system._relevance:
+                return
+        for meta in system._subjacs_info.values():
+            if meta.get("method") in ("fd", "cs"):
+                system._get_approx_scheme(meta["method"])
+        system._old_relevance = (None, None)
+        system._get_jacobian()
+        self._jacobian = system._jacobian
+
+    def triplets(self) -> tuple[tuple[Indices, Indices, Array], Array]:
+        """Return the rows, columns and factors, and the values that the factors multiply.
+
+        The first is the same object as the last time, unless the sparsity may have changed.
+        """
+        system = self.unit.system
+        if system.matrix_free:
+            return self._probe()
+        info = system._subjacs_info
+        pattern = self._pattern or self._read_pattern()
+        values = [info[key]["val"] for key in self._keys]
+        if self._pattern is None:
+            values = [value.tocoo().data if sparse.issparse(value) else value for value in values]
+        return pattern, np.concatenate(values or [np.zeros(0)], axis=None).real
+
+    def _read_pattern(self) -> tuple[Indices, Indices, Array]:
+        unit, system = self.unit, self.unit.system
+        outputs, inputs = _spans(system._outputs), _spans(system._inputs)
+        parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+        self._keys, fixed = [], True
+        for (of, wrt), meta in system._subjacs_info.items():
+            if wrt in inputs and self._varying[inputs[wrt]].any():
+                columns, factors = unit.sources[inputs[wrt]], unit.factor[inputs[wrt]]
+            elif wrt in outputs and self.implicit:
+                columns = self.rows[outputs[wrt]]
+                factors = np.ones(columns.size)
+            else:
+                continue
+            rows = self.rows[outputs[of]]
+            if meta.get("diagonal"):
+                at_row = at_column = np.arange(rows.size)
+            elif meta["rows"] is not None:
+                at_row, at_column = meta["rows"], meta["cols"]
+            elif sparse.issparse(meta["val"]):
+                matrix, fixed = meta["val"].tocoo(), False
+                at_row, at_column = matrix.row, matrix.col
+            else:
+                at_row, at_column = np.divmod(np.arange(rows.size * columns.size), columns.size)
+            self._keys.append((of, wrt))
+            parts.append((rows[at_row], columns[at_column], factors[at_column]))
+        rows, columns, factors = map(np.concatenate, zip(*parts, strict=True))
+        pattern = rows, columns, factors
+        self._pattern = pattern if fixed else None
+        return pattern
+
+    def _probe(self) -> tuple[tuple[Indices, Indices, Array], Array]:
+        """Build a matrix-free component's matrix from products."""
+        unit, size = self.unit, self.rows.size
+        columns, factors = unit.sources, unit.factor
+        wanted = self._varying
+        if self.implicit:
+            columns, factors = np.r_[columns, self.rows], np.r_[factors, np.ones(size)]
+            wanted = np.r_[wanted, np.ones(size, bool)]
+        matrix = np.zeros((size, columns.size))
+        if self.mode == "rev" or (self.mode != "fwd" and size < wanted.sum()):
+            for row in range(size):
+                matrix[row] = self.pull(np.eye(1, size, row)[0])[: columns.size]
+        else:
+            for column in np.flatnonzero(wanted):
+                seed = np.eye(1, unit.sources.size + size, column)[0]
+                matrix[:, column] = self.push(seed[:-size], seed[-size:])
+        at_row, at_column = np.nonzero(matrix)
+        pattern = self.rows[at_row], columns[at_column], factors[at_column]
+        return pattern, matrix[at_row, at_column]
+
+    def push(self, inputs: Array, outputs: Array | float = 0.0) -> Array:
+        """Return the change in the residuals for changes in the inputs and outputs."""
+        system = self.unit.system
+        system._dinputs.set_val(inputs)
+        system._doutputs.set_val(outputs)
+        with scaled(system):
+            system._apply_linear("fwd")
+        return system._dresiduals.asarray(copy=True)
+
+    def pull(self, residuals: Array) -> Array:
+        """Return the transposed product: the inputs' part, and then the outputs'."""
+        system = self.unit.system
+        system._dresiduals.set_val(residuals)
+        with scaled(system):
+            system._apply_linear("rev")
+        return np.concatenate([system._dinputs.asarray(), system._doutputs.asarray()])
+
+    def solve(self, known: Array, mode: str) -> Array:
+        """Solve with the derivatives of the residuals by the outputs, or with their transpose."""
+        if not self.implicit:
+            return -known
+        system = self.unit.system
+        given, found = system._dresiduals, system._doutputs
+        if mode == "rev":
+            given, found = found, given
+        given.set_val(known)
+        found.set_val(0.0)
+        system._solve_linear_wrapper(system._doutputs, system._dresiduals_wrapper, mode)
+        return found.asarray(copy=True)

@@ -1,0 +1,117 @@
+"""The user's nonlinear solvers: what they can do, and how they are made to finish the job.
+
+A solver that stops at a loose tolerance gives values that depend on where it started. An optimizer
+sees that as noise. So while a subproblem runs, each solver goes on until its residual stops falling.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.system import System
+from openmdao.solvers.solver import NonlinearSolver
+
+from ...coordination.structure import EvaluationError
+
+TIGHT = 1e-12
+"""A residual at which no solver needs to go on."""
+ROUND_OFF = 1e-9
+"""A residual that no longer falls is round-off if it is this small beside the largest output."""
+STAGNANT = 0.95
+NEWTON_ITERATIONS = 30
+SWEEPS = 200
+
+
+def iterates(system: System) -> bool:
+    """Tell whether a system has a solver that converges loops."""
+    solver = system._nonlinear_solver
+    if solver is None or isinstance(solver, om.NonlinearRunOnce):
+        return False
+    return "maxiter" not in solver.options or solver.options["maxiter"] > 0
+
+
+def solves_residuals(system: System) -> bool:
+    """Tell whether a system has a solver that converges implicit states as well."""
+    sweeping = om.NonlinearBlockGS | om.NonlinearBlockJac
+    return iterates(system) and not isinstance(system._nonlinear_solver, sweeping)
+
+
+def solves_itself(component: System) -> bool:
+    """Tell whether running a component is meant to give its outputs."""
+    if not isinstance(component, om.ImplicitComponent):
+        return True
+    return iterates(component) or bool(component._has_solve_nl)
+
+
+def solvers_to_watch(system: System) -> list[System]:
+    """Return the systems within `system` whose solvers decide the accuracy of its outputs."""
+    found = [system] if iterates(system) else []
+    if not solves_residuals(system):
+        found += [inner for sub in system._subsystems_myproc for inner in solvers_to_watch(sub)]
+    return found
+
+
+class _Judge:
+    """Stands in for a solver's norm, and reports zero when further iterations would not help."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.solver = system, system._nonlinear_solver
+        self.measure = self.solver._iter_get_norm
+        self.atol, self.rtol = self.solver.options["atol"], self.solver.options["rtol"]
+        self.start = self.solver._iter_initialize
+        self.first = self.last = np.inf
+        self.converged = True
+
+    def initialize(self) -> tuple[float, float]:
+        self.first = self.last = np.inf
+        return self.start()
+
+    def norm(self) -> float:
+        norm = self.measure()
+        if self.first == np.inf:
+            self.first = norm
+        stagnant, self.last = norm > STAGNANT * self.last, norm
+        self.converged = norm <= max(self.atol, self.rtol * self.first) < np.inf or (
+            stagnant and norm <= ROUND_OFF * np.abs(self.system._outputs.asarray()).max()
+        )
+        return 0.0 if self.converged and (stagnant or norm <= TIGHT) else norm
+
+
+@contextmanager
+def converging(systems: Sequence[System]) -> Iterator[None]:
+    """Within the context, solvers converge fully and quietly, or an EvaluationError follows."""
+    judges, saved = [], []
+    info = systems[0]._problem_meta["solver_info"]
+    prefix, stack = info.prefix, list(info.stack)
+    try:
+        for system in systems:
+            solver = system._nonlinear_solver
+            changes = {"iprint": -1, "err_on_non_converge": True}
+            if type(solver)._solve is NonlinearSolver._solve and (
+                type(solver).solve is NonlinearSolver.solve
+            ):
+                judges.append(judge := _Judge(system))
+                solver._iter_get_norm, solver._iter_initialize = judge.norm, judge.initialize
+                least = NEWTON_ITERATIONS if solves_residuals(system) else SWEEPS
+                changes |= {"atol": 0.0, "rtol": 0.0, "err_on_non_converge": False}
+                changes |= {"maxiter": max(least, solver.options["maxiter"]), "debug_print": False}
+            for name in changes.keys() & solver.options._dict.keys():
+                saved.append((solver.options, name, solver.options[name]))
+                solver.options[name] = changes[name]
+        yield
+    finally:
+        info.prefix, info.stack = prefix, stack
+        for options, name, value in saved:
+            options[name] = value
+        for judge in judges:
+            vars(judge.solver).pop("_iter_get_norm", None)
+            vars(judge.solver).pop("_iter_initialize", None)
+    for judge in judges:
+        if not judge.converged:
+            raise EvaluationError(
+                f"the solver of '{judge.system.pathname or 'model'}' did not converge "
+                f"(residual {judge.last:.2g})"
+            )

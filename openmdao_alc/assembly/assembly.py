@@ -1,0 +1,236 @@
+"""Turn the user's model, as it stands, into a `Decomposition`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from ..coordination.structure import Array, EvaluationError
+from ..partition.partition import Partition
+from ..partition.placement import IsAffine
+from ..partition.search import find_partition
+from .adapter.goals import refuse_unsupported
+from .adapter.graph import Model, run_model
+from .adapter.system import Snapshot, forget_linearizations
+from .affine import holds, looks_affine
+from .build import Built
+from .entries import Couplings, Entries
+from .explain import describe, tabulate
+from .formulation import Formulation
+from .program import Program
+
+__all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]
+
+MAX_LINK_SIZE = 1000
+"""The most entries of one variable that are linked, unless the user allows more."""
+
+
+class Assembly:
+    """A context in which a driver's model is decomposed.
+
+    Entering it runs the whole model once, unless it `has_run`. Leaving it by an exception gives
+    the model back its values. Nothing else in the model is changed between two calls of a block's
+    functions, so these can still be used afterwards.
+
+    `general` names linking components that must not be taken for affine.
+    """
+
+    def __init__(
+        self,
+        driver: om.Driver,
+        *,
+        partition: Mapping[str, Sequence[str]] | None = None,
+        couplings: Couplings | None = None,
+        max_link_size: int = MAX_LINK_SIZE,
+        general: frozenset[str] = frozenset(),
+        has_run: bool = False,
+    ) -> None:
+        self._driver, self._wanted, self._couplings = driver, partition, couplings
+        self._max_link_size, self._general, self._has_run = max_link_size, general, has_run
+
+    def __enter__(self) -> Assembly:
+        refuse_unsupported(self._driver)
+        self._model = Model(self._driver)
+        self._snapshot = Snapshot(self._model)
+        try:
+            self._decompose()
+        except BaseException:
+            self._snapshot.restore()
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        forget_linearizations(self._model)
+        if error is not None:
+            self._snapshot.restore()
+
+    def describe(self) -> dict[str, Any]:
+        """Return the partition and the layout in JSON's types."""
+        return describe(self.partition, self.layout, self.decomposition)
+
+    def read_model(self) -> Array:
+        """Return the master's variables as they are in the model, which should have just run."""
+        return self._built.read_master(self._model.outputs)
+
+    def write_design(
+        self, points: Sequence[Array], design: Array, responses: Sequence[Array] | None = None
+    ) -> None:
+        """Put the blocks' `points` and the master's `design` into the model, and do not run it.
+
+        The blocks' last states become the solvers' guesses. With the blocks' `responses`, the
+        objective and the constraints are written too.
+        """
+        built, outputs = self._built, self._model.outputs
+        for program in reversed(built.programs):  # of those that repeat a system, the first counts
+            computed, values = program.computed()
+            outputs[computed] = values
+        for variables, point in zip(built.variables, points, strict=True):
+            outputs[variables] = point
+        outputs[built.linked] = design[: len(built.linked)]
+        if responses is not None:
+            self._write_responses(design, responses)
+        self._keep_within_bounds()
+
+    def broken_affine(self) -> frozenset[str]:
+        """Return the linking components that the model's last run shows not to be affine."""
+        graph, outputs = self._model.graph, self._model.outputs
+        return frozenset(
+            graph.components[graph.producer[entry]].path
+            for entry, prediction in self._formulation.affine.items()
+            if not holds(prediction, entry, outputs)
+        )
+
+    def _decompose(self) -> None:
+        model = self._model
+        self._designed = np.array(sorted(model.graph.design))
+        with self._naming_the_driver():
+            self._entries = entries = Entries(model, self._couplings)
+        # Whatever would be refused even if every gathering system were affine is refused now.
+        asked: list[Sequence[int]] = []
+
+        def assume_affine(members: Sequence[int]) -> bool:
+            asked.append(members)
+            return True
+
+        partition = self._find_partition(assume_affine)
+
+        if not self._has_run:
+            self._keep_within_bounds()
+            self._run_from_start()
+        just_run = Snapshot(model)
+
+        @cache
+        def is_affine(members: tuple[int, ...]) -> bool:
+            if any(model.graph.components[number].path in self._general for number in members):
+                return False
+            return looks_affine(model, members)
+
+        if asked:
+            partition = self._find_partition(lambda members: is_affine(tuple(members)))
+        self._formulation = Formulation(model, partition, self._general)
+        just_run.restore()  # the probes have moved some inputs
+        self._built = built = Built(self._formulation, entries)
+        self.decomposition, self.layout = built.decomposition, built.layout
+        self.partition = tabulate(partition, self._formulation, self.layout)
+        with self._naming_the_driver():
+            self._refuse_wide({link.name: link.size for link in self.partition.links})
+        self._warn(partition)
+
+    def _keep_within_bounds(self) -> None:
+        outputs, entries, at = self._model.outputs, self._entries, self._designed
+        outputs[at] = np.clip(outputs[at], entries.lower[at], entries.upper[at])
+
+    def _find_partition(self, is_affine: IsAffine) -> Partition:
+        graph = self._model.graph
+        with self._naming_the_driver():
+            partition = find_partition(graph, is_affine, self._wanted)
+            readers = Counter(entry for needs in partition.needs for entry in needs)
+            linked = (e for e, count in readers.items() if count > 1 or e not in graph.design)
+            self._refuse_wide(Counter(graph.variable_of(entry).name for entry in linked))
+        return partition
+
+    def _refuse_wide(self, sizes: Mapping[str, int]) -> None:
+        for name, size in sizes.items():
+            if size > self._max_link_size:
+                raise ValueError(
+                    f"'{name}' would link {size} values between subproblems, and max_link_size is "
+                    f"{self._max_link_size}. Time grows with the cube of a link's size. Use the "
+                    "partition option to put the systems that exchange it into one subproblem, or "
+                    "raise max_link_size."
+                )
+
+    def _run_from_start(self) -> None:
+        """Run the whole model, for the constants and for first values of the couplings.
+
+        The coupled model may fail at a start from which the subproblems can still find their way.
+        """
+        model, graph = self._model, self._model.graph
+        before = model.outputs.copy()
+        try:
+            run_model(self._driver)
+            failed = not np.isfinite(model.outputs).all()
+        except om.AnalysisError:
+            failed = True
+        if not failed:
+            return
+        np.copyto(model.outputs, before, where=~np.isfinite(model.outputs))
+        constants = [n for n in sorted(graph.needed - graph.varying) if graph.components[n].reads]
+        program = Program(model, constants, [], [])
+        try:
+            program.values(np.zeros(0))
+        except EvaluationError as error:
+            raise om.AnalysisError(
+                f"{self._driver.msginfo}: a part of the model that no design variable reaches "
+                f"cannot be run, so no design can help: {error}"
+            ) from error
+        computed, values = program.computed()
+        model.outputs[computed] = values
+
+    def _write_responses(self, design: Array, responses: Sequence[Array]) -> None:
+        formulation, master = self._formulation, self.decomposition.master
+        outputs, designed = self._model.outputs, self._model.graph.design
+
+        def write(entry: int, value: float) -> None:
+            if entry not in designed:
+                outputs[entry] = value
+
+        linking = np.array(design, float)
+        for share, block, values in zip(
+            formulation.shares, self.decomposition.blocks, responses, strict=True
+        ):
+            for row, value in zip(share.constraints, values[block.constraint_rows], strict=True):
+                write(row.goal.entries[row.position], value)
+            first = len(block.links) - len(share.supports)
+            linking[block.links[first:]] = values[block.link_rows][first:]
+        for row, value in zip(formulation.rows, master.matrix @ linking, strict=True):
+            write(row.goal.entries[row.position], value + row.sum.constant)
+        total = master.offset + master.cost @ design + sum(values[0] for values in responses)
+        write(self._model.objective.entries[0], formulation.sign * total)
+
+    def _warn(self, partition: Partition) -> None:
+        def warn(message: str) -> None:
+            if not self._general:  # else it has been said before
+                om.issue_warning(message, prefix=self._driver.msginfo, category=om.DriverWarning)
+
+        if partition.note:
+            warn(
+                f"the model is solved as one subproblem, because {partition.note}. "
+                "To split it all the same, name its parts in the partition option."
+            )
+        couplings = set(self._built.linked) - self._model.graph.design
+        for name, entries in self._entries.described.items():
+            if couplings.isdisjoint(entries):
+                warn(f"couplings names '{name}', which is no coupling in this partition.")
+
+    @contextmanager
+    def _naming_the_driver(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"{self._driver.msginfo}: {error}") from None
