@@ -60,12 +60,20 @@ class Block:
     in_master: bool = False
     """True for the block of nonlinear linking functions, equations (12) to (14)."""
 
-    @property
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and the upper limits of the variables and then the local constraints."""
+        return (
+            np.concatenate([self.lower, self.constraint_lower]),
+            np.concatenate([self.upper, self.constraint_upper]),
+        )
+
+    @cached_property
     def constraint_rows(self) -> slice:
         """Where the local constraints stand among the responses."""
         return slice(1, 1 + len(self.constraint_lower))
 
-    @property
+    @cached_property
     def link_rows(self) -> slice:
         """Where the links stand among the responses."""
         return slice(1 + len(self.constraint_lower), None)
@@ -92,6 +100,11 @@ class Master:
     variable_names: Sequence[str]
     row_names: Sequence[str]
 
+    @cached_property
+    def squares(self) -> sparse.csr_array:
+        """The matrix with every entry squared."""
+        return self.matrix.power(2)
+
 
 @dataclass(frozen=True)
 class Decomposition:
@@ -110,6 +123,11 @@ class Decomposition:
         """Each block's part of an array that has an entry a link."""
         ends = np.cumsum([0] + [len(block.links) for block in self.blocks])
         return [slice(int(first), int(last)) for first, last in pairwise(ends)]
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many links each master variable has."""
+        return self.gather(np.ones(len(self.links)))
 
     def gather(self, by_link: Array) -> Array:
         """Sum an array with an entry a link into one with an entry a master variable."""

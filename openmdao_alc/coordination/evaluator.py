@@ -1,0 +1,142 @@
+"""A block's functions behind a cache and a counter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .memory import Memory
+from .records import Cost
+from .sizes import MATTERS, moves_that_matter
+from .structure import Array, Block, EvaluationError
+
+_KEPT_VALUES = 200
+_KEPT_JACOBIANS = 4
+_DIFFERENCE_STEP = 1e-5
+
+
+class Evaluator:
+    """Evaluates one block, no point twice, and measures its scales."""
+
+    def __init__(self, block: Block, differences: bool = False) -> None:
+        """With `differences`, the block's own derivatives are never asked for."""
+        self.block = block
+        self.differences = differences
+        self.memory = Memory.blank(block)
+        self.evaluations = 0
+        self.gradients = 0
+        self._other_cost = Cost()
+
+    @property
+    def cost(self) -> Cost:
+        """All that the block has spent in this process."""
+        return replace(self._other_cost, evaluations=self.evaluations, gradients=self.gradients)
+
+    def charge(self, optimizations: int = 0, seconds: float = 0.0) -> None:
+        """Add to the cost."""
+        self._other_cost += Cost(optimizations=optimizations, seconds=seconds)
+
+    def export_memory(self) -> Memory:
+        """Return what another process needs to go on exactly as this one would."""
+        return self.memory
+
+    def import_memory(self, memory: Memory) -> None:
+        """Go on from another process's memory of the same block."""
+        self.memory = memory
+
+    def values(self, point: Array) -> Array:
+        """Return the responses, all finite, or raise `EvaluationError`."""
+        key = point.tobytes()
+        found = self.memory.values.get(key)
+        if found is None:
+            self.evaluations += 1
+            try:
+                found = np.array(self.block.functions.values(point), float)
+                if not np.isfinite(found).all():
+                    found = "a response is NaN or infinite"
+            except EvaluationError as error:
+                found = str(error)
+            _keep(self.memory.values, key, found, _KEPT_VALUES)
+            if not isinstance(found, str):
+                self._evaluated(point, found)
+        if isinstance(found, str):
+            raise EvaluationError(found)
+        return found
+
+    def _evaluated(self, point: Array, values: Array) -> None:
+        """Hear of a new evaluation."""
+
+    def jacobian(self, point: Array) -> Array:
+        """Return the derivatives, all finite, or raise `EvaluationError`."""
+        key = point.tobytes()
+        found = self.memory.jacobians.get(key)
+        if found is None:
+            if self.differences:
+                found = self._difference(point)
+            else:
+                self.gradients += 1
+                found = np.array(self.block.functions.jacobian(point), float)
+            if not np.isfinite(found).all():
+                raise EvaluationError("a derivative is NaN or infinite")
+            _keep(self.memory.jacobians, key, found, _KEPT_JACOBIANS)
+        return found
+
+    def _difference(self, point: Array) -> Array:
+        """Return second-order differences that stay within the bounds."""
+        block, scales = self.block, self.memory.sizes
+        sizes = scales.at(point) if scales.started else np.where(point == 0, 1.0, np.abs(point))
+        centre = self.values(point)
+        jacobian = np.zeros((len(centre), len(point)))
+        steps = np.minimum(_DIFFERENCE_STEP * sizes, (block.upper - block.lower) / 4)
+        for index in np.flatnonzero(steps):
+            step, move = steps[index], np.zeros(len(point))
+            if point[index] + step > block.upper[index]:
+                step = -step
+            move[index] = step
+            ahead = self.values(point + move)
+            if block.lower[index] <= point[index] - step <= block.upper[index]:
+                jacobian[:, index] = (ahead - self.values(point - move)) / (2 * step)
+            else:
+                further = self.values(point + 2 * move)
+                jacobian[:, index] = (4 * (ahead - centre) - (further - centre)) / (2 * step)
+        return jacobian
+
+    def rescale(self, point: Array, jacobian: Array, objective_size: float) -> Array:
+        """Bring the variables' sizes up to date, and return them."""
+        scales = self.memory.sizes
+        moves = moves_that_matter(jacobian, np.abs(point))
+        if not scales.started:
+            hints = moves.min(axis=0)
+            for index in np.flatnonzero((point == 0) & np.isfinite(hints)):
+                hints[index] = np.median(moves[np.isfinite(moves[:, index]), index])
+            scales.start(point, hints)
+            return scales.at(point)
+        # The objective is shared with other blocks, so its own size says what matters to it.
+        alone = np.zeros(len(jacobian))
+        alone[0] = 1.0
+        bends = np.abs(self.memory.curvature.hessian(alone).diagonal())
+        rate = (np.abs(jacobian[0]) + np.sqrt(bends * objective_size)) / objective_size
+        moves[0] = np.divide(MATTERS, rate, out=np.full(len(rate), np.inf), where=rate > 1e-200)
+        scales.follow(point, moves.min(axis=0))
+        return scales.at(point)
+
+    def objective_swing(self, point: Array, jacobian: Array, sizes: Array) -> float:
+        """Return the size of the objective: how far it moves, which no offset changes."""
+        bend = self.memory.curvature.objective_bend(point, sizes)
+        return float(np.abs(jacobian[0]) @ sizes) + MATTERS * bend
+
+    def link_floors(self, jacobian: Array, sizes: Array) -> Array:
+        """Return the size that each link would have at zero, or 0 if nothing moves it."""
+        block = self.block
+        floors = MATTERS * (np.abs(jacobian[block.link_rows]) @ sizes)
+        copied = block.copies >= 0
+        floors[copied] = self.memory.sizes.floors[block.copies[copied]]
+        return floors
+
+
+def _keep(cache: dict[bytes, Any], key: bytes, item: Any, limit: int) -> None:
+    cache[key] = item
+    if len(cache) > limit:
+        del cache[next(iter(cache))]

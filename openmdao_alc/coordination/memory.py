@@ -1,0 +1,42 @@
+"""What a subproblem keeps from one round to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .curvature import Curvature
+from .sizes import Sizes
+from .structure import Array, Block
+
+
+@dataclass
+class Memory:
+    """Plain data, so that it can follow its block to another process."""
+
+    curvature: Curvature
+    sizes: Sizes
+    multipliers: Array
+    """For each variable's bounds and then each local constraint: positive at an upper limit."""
+    values: dict[bytes, Array | str] = field(default_factory=dict)
+    """Responses by point, or why there are none."""
+    jacobians: dict[bytes, Array] = field(default_factory=dict)
+    bases: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    """By round: the centre of the response model, and the directions of its coordinates."""
+    extras: dict[str, Any] = field(default_factory=dict)
+    """Whatever a method's own tasks want to find again."""
+
+    @classmethod
+    def blank(cls, block: Block) -> Memory:
+        """Return the memory of a block that has not been evaluated."""
+        first_link = block.link_rows.start
+        curved = np.concatenate(
+            [np.arange(first_link), first_link + np.flatnonzero(block.copies < 0)]
+        )
+        return cls(
+            Curvature(curved, len(block.start)),
+            Sizes(block.lower, block.upper, depth=1e-3),
+            np.zeros(len(block.start) + len(block.constraint_lower)),
+        )

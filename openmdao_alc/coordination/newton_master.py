@@ -1,0 +1,219 @@
+"""The master of equation (6), with each block's curvature in the place of its weight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .qp import Minimum, SparseProgram
+from .response import Response
+from .structure import Array, Decomposition
+
+_GAP_STIFFNESS = 1e6
+"""Gaps are penalized and not forbidden, so the program always has a solution and its multipliers
+are unique even where several blocks hold the same bound."""
+_REFINEMENTS = 8
+_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the master expects of the next round."""
+
+    coordinates: list[Array]
+    """The move of each block."""
+    design: Array
+    responses: Array
+    slopes: Array
+    saving: float
+    """By how much the objective should fall."""
+    length: float
+    """The longest scaled move."""
+    elastic: bool
+    """True if the gaps cannot be closed within the radius."""
+
+
+def block_diagonal(parts: Sequence[Array]) -> sparse.csr_array:
+    """Return the sparse matrix with these dense blocks, some of which may be empty."""
+    heights, widths = np.array([part.shape for part in parts]).T
+    lengths = np.repeat(widths, heights)
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    first_columns = np.repeat(np.cumsum(widths) - widths, heights)
+    columns = np.arange(starts[-1]) + np.repeat(first_columns - starts[:-1], lengths)
+    entries = np.concatenate([part.ravel() for part in parts])
+    matrix = sparse.csr_array((entries, columns, starts), shape=(heights.sum(), widths.sum()))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class NewtonMaster:
+    """A sparse QP in the blocks' moves p, the design's move u and the gaps that are left.
+
+    All is scaled. It minimizes the blocks' models and the master's own cost, subject to each
+    block's limits, the linking constraints, and ``gap = design + u - (links + link_slopes @ p)``.
+    """
+
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        responses: Sequence[Response],
+        slopes: Array,
+        design: Array,
+        sizes: Array,
+        objective_size: float,
+    ) -> None:
+        self._decomposition, self._design, self._sizes = decomposition, design, sizes
+        self._objective_size = objective_size
+        master, links = decomposition.master, decomposition.links
+        self._link_sizes = link_sizes = sizes[links]
+        self._ends = np.cumsum([len(response.gradient) for response in responses])
+        self._links = np.concatenate([response.links for response in responses])
+        self._gaps = (design[links] - self._links) / link_sizes
+        self._slopes = slopes * link_sizes / objective_size
+        self._convex = block_diagonal([r.convex for r in responses]) / objective_size
+        self._concave = block_diagonal([r.concave for r in responses]) / objective_size
+        self._link_slopes = sparse.diags_array(1 / link_sizes) @ block_diagonal(
+            [response.link_slopes for response in responses]
+        )
+        self._gradient = np.concatenate([r.gradient for r in responses]) / objective_size
+        self._cost = master.cost * sizes / objective_size
+        self._softness = 1 / np.sqrt(_GAP_STIFFNESS * max(1.0, np.abs(self._slopes).max(initial=0)))
+
+        row_sizes = np.sqrt(master.squares @ sizes**2)
+        row_sizes[row_sizes == 0] = 1.0
+        rows = sparse.diags_array(1 / row_sizes) @ master.matrix @ sparse.diags_array(sizes)
+        count = len(links)
+        picks = sparse.csr_array((np.ones(count), (np.arange(count), links)), (count, len(design)))
+        self._matrix = sparse.block_array(
+            [
+                [-self._link_slopes, picks, -self._softness * sparse.eye_array(count)],
+                [block_diagonal([response.normals for response in responses]), None, None],
+                [None, rows, None],
+            ],
+            format="csr",
+        )
+        sums = master.matrix @ design
+        self._row_lower = np.concatenate(
+            [*(response.lower for response in responses), (master.row_lower - sums) / row_sizes]
+        )
+        self._row_upper = np.concatenate(
+            [*(response.upper for response in responses), (master.row_upper - sums) / row_sizes]
+        )
+
+    def plan(self, radius: float, residual: float) -> Plan | None:
+        """Return the best moves within `radius`. `residual` tells how short they may be."""
+        zoom = min(radius, max(np.sqrt(residual), 1e-3))
+        damping = _DAMPING * min(residual, 1.0) + 1e-9
+        left = np.zeros(len(self._gaps))
+        program = self._program(radius, zoom, damping, left)
+        found = program.solve(self._linear_term() / zoom)
+        elastic = False
+        if found is not None:
+            stretch = zoom * found.point[len(found.point) - len(left) :]
+            force = np.abs(stretch).max(initial=0.0) / self._softness
+            elastic = force > 30 * (1 + np.abs(self._slopes).max(initial=0.0)) and bool(
+                np.linalg.norm(self._softness * stretch) > 1e-2 * np.linalg.norm(self._gaps)
+            )
+        if elastic:
+            # Ask for nine tenths of what can be closed, so that the multipliers price the
+            # objective and not the penalty (Byrd and Omojokun's two steps).
+            left = 0.9 * self._softness * stretch + 0.1 * self._gaps
+            program = self._program(radius, zoom, damping, left)
+            found = program.solve(self._linear_term() / zoom)
+        if found is None:
+            return None
+        return self._read(self._refine(program, found, zoom), zoom, elastic)
+
+    def _linear_term(self) -> Array:
+        """Return the Lagrangian's gradient: the program then finds the multipliers' change."""
+        return np.concatenate(
+            [
+                self._gradient - self._slopes @ self._link_slopes,
+                self._cost + self._decomposition.gather(self._slopes),
+                np.zeros(len(self._gaps)),
+            ]
+        )
+
+    def _program(self, radius: float, zoom: float, damping: float, left: Array) -> SparseProgram:
+        master, moves = self._decomposition.master, len(self._gradient)
+        loose = self._decomposition.counts == 0
+        leash = np.where(loose, radius, np.inf)
+        lower = [
+            np.full(moves, -radius),
+            np.maximum((master.lower - self._design) / self._sizes, -leash),
+            np.full(len(left), -np.inf),
+            left - self._gaps,
+            self._row_lower,
+        ]
+        upper = [
+            np.full(moves, radius),
+            np.minimum((master.upper - self._design) / self._sizes, leash),
+            np.full(len(left), np.inf),
+            left - self._gaps,
+            self._row_upper,
+        ]
+        diagonal = np.concatenate([np.full(moves, damping), damping * loose, np.ones(len(left))])
+        convex = self._convex.copy()
+        convex.resize(len(diagonal), len(diagonal))
+        return SparseProgram(
+            convex + sparse.diags_array(diagonal),
+            self._matrix,
+            np.concatenate(lower) / zoom,
+            np.concatenate(upper) / zoom,
+        )
+
+    def _refine(self, program: SparseProgram, found: Minimum, zoom: float) -> Minimum:
+        """Bring in the blocks' negative curvature, which only their sum makes up for.
+
+        Each solve takes the concave part by its tangent at a guess of the moves. The next guess
+        extrapolates the earlier ones (Anderson's method), unless that made matters worse.
+        """
+        count, linear = len(self._gradient), self._linear_term() / zoom
+
+        def value(point: Array) -> float:
+            moves, stretch = point[:count], point[len(point) - len(self._gaps) :]
+            bend = moves @ (self._convex @ moves - self._concave @ moves) + stretch @ stretch
+            return float(linear @ point + 0.5 * bend)
+
+        best, lowest = found, value(found.point)
+        guesses, answers = [np.zeros(count)], [found.point[:count]]
+        for _ in range(_REFINEMENTS):
+            misses = self._concave @ (np.array(answers) - np.array(guesses)).T
+            force = np.linalg.norm(self._convex @ answers[-1])
+            if np.linalg.norm(misses[:, -1]) <= 1e-2 * force + 1e-9:
+                break
+            mix = np.linalg.lstsq(np.diff(misses), misses[:, -1], rcond=1e-8)[0]
+            guess = answers[-1] - mix @ np.diff(answers, axis=0)
+            tangent = linear.copy()
+            tangent[:count] -= self._concave @ guess
+            better = program.solve(tangent)
+            if better is not None and value(better.point) <= lowest + 1e-9 * (1 + abs(lowest)):
+                best, lowest = better, value(better.point)
+                guesses.append(guess)
+                answers.append(better.point[:count])
+            elif len(guesses) == 1:
+                break
+            else:
+                guesses, answers = guesses[-1:], answers[-1:]
+        return best
+
+    def _read(self, found: Minimum, zoom: float, elastic: bool) -> Plan:
+        master, count = self._decomposition.master, len(self._gradient)
+        moves = zoom * found.point[:count]
+        shift = zoom * found.point[count : count + len(self._design)]
+        change = zoom * found.multipliers[len(found.point) :][: len(self._gaps)]
+        bend = moves @ (self._convex @ moves - self._concave @ moves)
+        loose = shift[self._decomposition.counts == 0]
+        return Plan(
+            coordinates=np.split(moves, self._ends[:-1]),
+            design=np.clip(self._design + shift * self._sizes, master.lower, master.upper),
+            responses=self._links + self._link_sizes * (self._link_slopes @ moves),
+            slopes=(self._slopes + change) * self._objective_size / self._link_sizes,
+            saving=-self._objective_size
+            * (self._gradient @ moves + 0.5 * bend + self._cost @ shift),
+            length=float(np.abs(np.concatenate([moves, loose])).max(initial=0.0)),
+            elastic=elastic,
+        )

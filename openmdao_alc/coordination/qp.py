@@ -1,0 +1,95 @@
+"""Convex quadratic programs, in one form for two libraries.
+
+Minimize ``gradient @ x + x @ hessian @ x / 2`` with ``lower <= [x, matrix @ x] <= upper``.
+A multiplier is positive at an upper limit and negative at a lower one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+import piqp
+from scipy import sparse
+
+from .structure import Array
+
+_DAQP_EQUALITY = 5
+_DAQP_INFEASIBLE = -1
+_DAQP_INFINITY = 1e30
+
+
+class Minimum(NamedTuple):
+    """The solution, and a multiplier for each variable and then each row."""
+
+    point: Array
+    multipliers: Array
+
+
+def solve_dense(
+    hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array
+) -> Minimum | None:
+    """Solve a small, strictly convex program by an active-set method. None if it is infeasible."""
+    point, _, flag, details = daqp.solve(
+        hessian,
+        gradient,
+        matrix,
+        np.minimum(upper, _DAQP_INFINITY),
+        np.maximum(lower, -_DAQP_INFINITY),
+        (lower == upper) * np.intc(_DAQP_EQUALITY),
+        primal_tol=1e-11,
+    )
+    if flag > 0:
+        return Minimum(point, details["lam"])
+    if flag == _DAQP_INFEASIBLE:
+        return None
+    # Dependent equalities, or cycling: an interior-point method minds neither.
+    return SparseProgram(sparse.csc_array(hessian), sparse.csr_array(matrix), lower, upper).solve(
+        gradient
+    )
+
+
+class SparseProgram:
+    """A sparse program that can be solved for several gradients, by an interior-point method."""
+
+    def __init__(
+        self, hessian: sparse.sparray, matrix: sparse.sparray, lower: Array, upper: Array
+    ) -> None:
+        count = hessian.shape[0]
+        self._row_count = matrix.shape[0]
+        low, high = lower[count:], upper[count:]
+        self._equalities = np.flatnonzero(low == high)
+        self._inequalities = np.flatnonzero((low != high) & (np.isfinite(low) | np.isfinite(high)))
+        rows = sparse.csr_array(matrix)
+        self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
+        settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
+        settings.max_iter = 100
+        self._solver.setup(
+            sparse.csc_matrix(hessian),
+            np.zeros(count),
+            sparse.csc_matrix(rows[self._equalities]),
+            high[self._equalities],
+            sparse.csc_matrix(rows[self._inequalities]),
+            low[self._inequalities],
+            high[self._inequalities],
+            lower[:count],
+            upper[:count],
+        )
+
+    def solve(self, gradient: Array) -> Minimum | None:
+        """Return the minimum, or None if the program is infeasible."""
+        self._solver.update(c=gradient)
+        status = self._solver.solve()
+        result = self._solver.result
+        # Rounding can keep a good solution from the last digits that are asked for.
+        if status != piqp.PIQP_SOLVED and not (
+            result.info.primal_res < 1e-6 and result.info.dual_res_rel < 1e-5
+        ):
+            return None
+        rows = np.zeros(self._row_count)
+        rows[self._equalities] = result.y
+        rows[self._inequalities] = result.z_u - result.z_l
+        return Minimum(result.x.copy(), np.concatenate([result.z_bu - result.z_bl, rows]))

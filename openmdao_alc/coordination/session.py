@@ -1,0 +1,201 @@
+"""What every method shares: the rounds, the scales, and the two residuals of the honest stop."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .master import project
+from .penalty import Penalty
+from .records import Cost, Restart, Round, SolveStatus, Status
+from .settings import Settings
+from .sizes import MasterSizes
+from .structure import Array, Decomposition
+from .subproblem import Move, Report
+from .tasks import Answer, Executor, Optimize, Task, survey
+
+
+class Halt(Exception):
+    """A method cannot go on. The loop adds the worst links, and what to try."""
+
+    def __init__(self, status: Status, reason: str = "", evidence: Round | None = None) -> None:
+        super().__init__(reason)
+        self.status, self.reason, self.evidence = status, reason, evidence
+
+
+class Session:
+    """One run of a method on a decomposition."""
+
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        executor: Executor,
+        settings: Settings,
+        restart: Restart | None = None,
+    ) -> None:
+        self.decomposition, self.executor = decomposition, executor
+        self.settings, self.restart = settings, restart
+        self.tol = settings.tol
+        """What the residuals must reach. It tightens if the whole model disagrees."""
+        self.number = restart.number if restart else 0
+        """The round in progress, or else the last one."""
+        self.costs = [Cost() for _ in decomposition.blocks]
+        self._unreported = list(self.costs)
+        self._scales = MasterSizes(decomposition)
+        self.points = [block.start for block in decomposition.blocks]
+        """With `design`, `sizes` and `objective_size`: the start, and then the adopted round."""
+        self.design = decomposition.master.start
+        self.sizes = np.ones(len(self.design))
+        self.objective_size = 1.0
+
+    def run(self, tasks: Mapping[int, Task[Answer]]) -> dict[int, Answer]:
+        """Run tasks that do not depend on each other, by block, and charge their cost."""
+        answers = self.executor.run(tasks, self.number)
+        for index, (_, cost) in answers.items():
+            self.costs[index] += cost
+            self._unreported[index] += cost
+        return {index: answers[index][0] for index in tasks}
+
+    def begin(self) -> Array:
+        """Evaluate every block at its start, set the first scales, and return the responses."""
+        blocks = self.decomposition.blocks
+        surveys = []
+        for index, found in self.run(dict.fromkeys(range(len(blocks)), survey)).items():
+            if isinstance(found, str):
+                name = blocks[index].name
+                raise Halt(Status.EVALUATION_FAILED, f"'{name}' fails at its start: {found}")
+            surveys.append(found)
+        self.points = [found.point for found in surveys]
+        responses = self.responses([found.values for found in surveys])
+        floors = np.concatenate([found.link_floors for found in surveys])
+        self.sizes = self._scales.measure(responses, floors, self.design)
+        swing = self._mean_swing([found.objective_swing for found in surveys], self.sizes)
+        self.objective_size = swing or 1.0
+        if self.restart:
+            # At an optimum the slopes alone may say nothing of the objective's size.
+            stiffness = 2 * self.restart.weights**2 * self.link_sizes**2
+            self.objective_size = max(swing, 1e-6 * stiffness.max(initial=0.0)) or 1.0
+        self.design = self.nearest(responses, self.sizes)
+        return responses
+
+    @property
+    def link_sizes(self) -> Array:
+        """The size of each link."""
+        return self.sizes[self.decomposition.links]
+
+    def weights(self, stiffness: Array | float) -> Array:
+        """Return the weights w for which the scaled penalties have this curvature, 2 w^2."""
+        return np.sqrt(0.5 * stiffness * self.objective_size) / self.link_sizes
+
+    def responses(self, values: Sequence[Array]) -> Array:
+        """Return the links' values, from each block's stacked responses."""
+        blocks = self.decomposition.blocks
+        return np.concatenate([v[block.link_rows] for block, v in zip(blocks, values, strict=True)])
+
+    def nearest(self, responses: Array, sizes: Array, previous: Array | None = None) -> Array:
+        """Return the master variables nearest to the responses, within the linking constraints."""
+        decomposition = self.decomposition
+        counts = decomposition.counts
+        mean = decomposition.gather(responses) / np.maximum(counts, 1)
+        wish = np.where(counts > 0, mean, self.design if previous is None else previous)
+        return project(decomposition.master, wish, np.maximum(counts, 1) / sizes**2)[0]
+
+    def optimize(
+        self,
+        penalty: Penalty,
+        tolerance: float,
+        moves: Sequence[Move] | None = None,
+        reach: float | None = None,
+    ) -> list[Report]:
+        """Begin a round: optimize every subproblem from `points`. `penalty` covers every link."""
+        self.number += 1
+        tasks = {
+            index: Optimize(
+                Penalty(penalty.targets[span], penalty.multipliers[span], penalty.weights[span]),
+                self.points[index],
+                max(tolerance, 0.3 * self.tol),
+                self.objective_size,
+                moves[index] if moves else None,
+                reach,
+            )
+            for index, span in enumerate(self.decomposition.spans)
+        }
+        return list(self.run(tasks).values())
+
+    def assess(
+        self, reports: Sequence[Report], penalty: Penalty, previous: Array | None = None
+    ) -> Round:
+        """Return the record of a round, with residuals that no weight and no method can flatter.
+
+        Together they are the first-order conditions of the undecomposed problem. The inconsistency
+        is the worst scaled gap between a response and the nearest design that meets the linking
+        constraints, or the worst local violation. The dual residual is how far that design slides,
+        in scaled units, under the forces that the blocks put on it, or the worst gradient that is
+        left in a block. `previous` has the master variables that have no link.
+        """
+        decomposition, master = self.decomposition, self.decomposition.master
+        solutions = [report.solution for report in reports]
+        responses = self.responses([solution.values for solution in solutions])
+        costs, self._unreported = self._unreported, [Cost()] * len(solutions)
+        objective = master.offset + sum(float(solution.values[0]) for solution in solutions)
+        design, sizes, size = self.design, self.sizes, self.objective_size
+        inconsistency = dual_residual = np.inf
+        prices = np.zeros(len(master.row_lower))
+        if np.isfinite(objective):
+            previous = design if previous is None else previous
+            floors = np.concatenate([report.link_floors for report in reports])
+            sizes = self._scales.measure(responses, floors, previous)
+            size = self._mean_swing([report.objective_swing for report in reports], sizes) or size
+            design = self.nearest(responses, sizes, previous)
+            gaps = np.abs(design[decomposition.links] - responses) / sizes[decomposition.links]
+            inconsistency = max(gaps.max(initial=0.0), *(report.violation for report in reports))
+            forces = master.cost + decomposition.gather(np.concatenate([r.slopes for r in reports]))
+            curvature = np.maximum(decomposition.counts, 1) * size / sizes**2
+            slid, prices = project(master, design - forces / curvature, curvature)
+            dual_residual = max(
+                (np.abs(slid - design) / sizes).max(initial=0.0),
+                *(report.stationarity / size for report in reports),
+            )
+            for index, report in enumerate(reports):
+                # A solve is asked for more than `tol`, and has succeeded if it reached that much.
+                error = max(report.violation, report.stationarity / size)
+                if report.solution.status is SolveStatus.UNFINISHED and error <= self.settings.tol:
+                    solutions[index] = replace(
+                        report.solution, status=SolveStatus.SOLVED, message=""
+                    )
+        return Round(
+            number=self.number,
+            accepted=bool(np.isfinite(objective)),
+            objective=objective + float(master.cost @ design),
+            inconsistency=float(inconsistency),
+            dual_residual=float(dual_residual),
+            design=design,
+            sizes=sizes,
+            prices=prices,
+            targets=penalty.targets,
+            responses=responses,
+            multipliers=penalty.multipliers,
+            weights=penalty.weights,
+            solutions=solutions,
+            costs=costs,
+            objective_size=size,
+        )
+
+    def adopt(self, record: Round) -> None:
+        """Go on from this round: its points are the next starts, and its scales the next scales."""
+        self.points = [solution.point for solution in record.solutions]
+        self.design, self.sizes = record.design, record.sizes
+        # One round near a stationary point must not take all the stiffness out of the weights.
+        self.objective_size = max(record.objective_size, 1e-2 * self.objective_size)
+        self._scales.remember(record.design)
+
+    def converged(self, record: Round) -> bool:
+        """Tell whether both residuals are within tolerance, and every subproblem was solved."""
+        return max(record.inconsistency, record.dual_residual) <= self.tol and all(
+            solution.status is SolveStatus.SOLVED for solution in record.solutions
+        )
+
+    def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
+        return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

@@ -1,0 +1,19 @@
+"""What the user may set about a coordination."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that reach the mathematics. None leaves a choice to the method."""
+
+    tol: float = 1e-6
+    maxiter: int = 200
+    initial_weight: float | None = None
+    """The first w, for links and an objective that are scaled to a size of one."""
+    beta: float | None = None
+    """The factor by which a weight changes."""
+    gamma: float | None = None
+    """A weight grows when its link's gap is above this share of the gap before."""

@@ -1,0 +1,106 @@
+"""Automatic scaling: the size against which each variable's moves and errors are judged.
+
+A variable's size is its magnitude. That fails near zero, so each also has a floor: the move that
+would matter to some function of it. Every rule here gives the same scaled problem in any units.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .structure import Array, Decomposition
+
+MATTERS = 0.1
+"""A change in a function matters if it is this share of what the other variables cause."""
+
+
+def moves_that_matter(jacobian: Array, magnitudes: Array) -> Array:
+    """Return, by function and variable, the move that matters; infinite where there is none."""
+    slopes = np.abs(jacobian)
+    terms = slopes * magnitudes
+    total = terms.sum(axis=1, keepdims=True)
+    others = total - terms
+    known = (slopes > 1e-200) & (others > 1e-12 * total)
+    return np.divide(MATTERS * others, slopes, out=np.full(slopes.shape, np.inf), where=known)
+
+
+class Sizes:
+    """Sizes that follow some variables as they move."""
+
+    def __init__(self, lower: Array, upper: Array, depth: float) -> None:
+        """`depth` is the least share of its peak that a variable which may be zero is sized at."""
+        self._span = np.where(upper > lower, upper - lower, np.inf)
+        self._signed = (lower > 0) | (upper < 0)
+        self._depth = np.where(self._signed, 1e-6, depth)
+        self._guess = self._peak = self._floor = np.zeros(len(lower))
+        self.started = False
+
+    def start(self, values: Array, hints: Array) -> None:
+        """Take the first values, and the moves that matter there (infinite where unknown)."""
+        blind = np.where(self._span < 1e15, self._span / 4, 1.0) * (values == 0)
+        self._guess = np.where(np.isfinite(hints), np.minimum(hints, self._span / 4), blind)
+        self._peak = np.abs(values)
+        self._floor = np.where(self._signed, 0.0, self._guess)
+        self.started = True
+
+    def follow(self, values: Array, hints: Array) -> None:
+        """Take newer values and hints."""
+        self._peak = np.maximum(self._peak, np.abs(values))
+        # A first guess counts for less once the variable has shown how far it really moves.
+        moved = self._peak > 1e-6 * self._guess
+        known = np.minimum(
+            np.maximum(self._peak, self._guess * np.where(moved, 1e-2, 1)), self._span
+        )
+        ceiling = np.maximum(self._peak, self._guess)
+        hints = np.where(self._signed, 0.0, np.where(np.isfinite(hints), hints, MATTERS * known))
+        self._floor = np.maximum(np.minimum(hints, ceiling), self._depth * known)
+
+    @property
+    def floors(self) -> Array:
+        """The size that each variable would have at zero."""
+        return self._floor
+
+    def at(self, values: Array) -> Array:
+        """Return the sizes of the variables at `values`."""
+        return np.minimum(np.maximum(np.abs(values), self._floor), self._span)
+
+
+class MasterSizes:
+    """The sizes of the master's variables, from what the blocks say of their links."""
+
+    def __init__(self, decomposition: Decomposition) -> None:
+        self._decomposition = decomposition
+        self._peak = np.abs(decomposition.master.start)
+
+    def remember(self, design: Array) -> None:
+        """Take note of a design that the run has reached."""
+        self._peak = np.maximum(self._peak, np.abs(design))
+
+    def measure(self, responses: Array, floors: Array, design: Array) -> Array:
+        """Return the sizes, given each link's value and floor (0 where its block knows none)."""
+        decomposition, master = self._decomposition, self._decomposition.master
+        linked = decomposition.counts > 0
+        mean = decomposition.gather(np.abs(responses)) / np.maximum(decomposition.counts, 1)
+        least, most = np.full(len(design), np.inf), np.zeros(len(design))
+        np.minimum.at(least, decomposition.links, np.where(floors > 0, floors, np.inf))
+        np.maximum.at(most, decomposition.links, floors)
+        sizes = np.maximum(np.where(linked, mean, np.abs(design)), np.minimum(least, most))
+        sizes = np.maximum(sizes, 1e-6 * np.maximum(most, self._peak))
+        sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
+        span = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
+        sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))
+        return np.where(np.isnan(master.sizes), np.minimum(sizes, span), master.sizes)
+
+    def _fair_shares(self, sizes: Array) -> Array:
+        """Return the least value at which each variable is an average term of a linking row."""
+        master = self._decomposition.master
+        entries = master.matrix.tocoo()
+        kept = entries.data != 0
+        rows, columns, factors = entries.row[kept], entries.col[kept], np.abs(entries.data[kept])
+        count = len(master.row_lower)
+        demand = np.abs(np.clip(0.0, master.row_lower, master.row_upper))
+        total = demand + np.bincount(rows, factors * sizes[columns], count)
+        average = total / np.maximum(np.bincount(rows, minlength=count), 1)
+        shares = np.full(len(sizes), np.inf)
+        np.minimum.at(shares, columns, average[rows] / factors)
+        return np.where(np.isfinite(shares), shares, 0.0)
