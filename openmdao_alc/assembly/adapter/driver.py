@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
-from openmdao.core.driver import DriverResult, RecordingDebugging, SaveOptResult
+from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
 
 from ...coordination.structure import Array
 
 _NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
 
 
-class AdaptedDriver(om.Driver):
+class AdaptedDriver(Driver):
     """A constrained optimizer of one objective, over continuous variables on one process."""
 
     def __init__(self, **options: Any) -> None:
@@ -46,7 +45,11 @@ class AdaptedDriver(om.Driver):
         """Act in ``final_setup()``, before any recorder has opened its file."""
 
     def _refuse_unsupported(self) -> None:
-        """Raise if the problem cannot be solved, before OpenMDAO does so without a remedy."""
+        """Raise with a remedy, if what OpenMDAO has just refused is unsupported here."""
+
+    def _iterations_of_run(self) -> int:
+        """Return the result's ``iter_count``."""
+        return int(self.iter_count)
 
     def _declare_options(self) -> None:
         self._add_options()
@@ -61,16 +64,20 @@ class AdaptedDriver(om.Driver):
         return sizes
 
     def _setup_driver(self, problem: om.Problem) -> None:
-        discrete = problem.model._discrete_outputs
-        if any(meta["source"] in discrete for meta in self._designvars.values()):
+        try:
+            super()._setup_driver(problem)
+        except (RuntimeError, KeyError):
             self._refuse_unsupported()
-        super()._setup_driver(problem)
+            raise
 
     def _run(self) -> DriverResult:
         # The inherited method hides the components that no derivative needs, and runs them apart.
         with SaveOptResult(self):
             self.result.success = not self.run()
         return self.result
+
+    def _update_result(self, result: DriverResult) -> None:
+        result.iter_count = self._iterations_of_run()
 
     def _get_name(self) -> str:
         return type(self).__name__
@@ -82,7 +89,7 @@ class AdaptedDriver(om.Driver):
         """Say nothing of constraints that no design variable reaches: the partition lists them."""
 
 
-def problem_of(driver: om.Driver) -> om.Problem:
+def problem_of(driver: Driver) -> om.Problem:
     """Return the Problem that `driver` belongs to, which must be set up."""
     problem = driver._problem() if driver._problem else None
     if problem is None or problem._metadata["setup_status"] < _SetupStatus.POST_SETUP:
@@ -93,24 +100,19 @@ def problem_of(driver: om.Driver) -> om.Problem:
     return problem
 
 
-def finish_setup(driver: om.Driver) -> None:
+def finish_setup(driver: Driver) -> None:
     """Call ``final_setup()`` unless it has been done with this driver."""
     problem = problem_of(driver)
     if problem._metadata["setup_status"] < _SetupStatus.POST_FINAL_SETUP or not driver._vectors:
         problem.final_setup()
 
 
-def check_starts(driver: om.Driver) -> None:
+def check_starts(driver: Driver) -> None:
     """Honour the ``invalid_desvar_behavior`` option."""
     driver._check_for_invalid_desvar_values()
 
 
-def problem_name(problem: om.Problem) -> str:
-    """Return the name under which OpenMDAO files this Problem's outputs."""
-    return str(problem._name)
-
-
-def nested_problem(model: om.Group, name: str, parent: om.Problem) -> om.Problem:
+def nested_problem(name: str, parent: om.Problem) -> om.Problem:
     """Return a Problem on one process, with no reports, that leaves other Problems' names alone."""
     comm = parent.comm
     if comm.size > 1:
@@ -118,7 +120,7 @@ def nested_problem(model: om.Group, name: str, parent: om.Problem) -> om.Problem
 
         comm = MPI.COMM_SELF
     problem = om.Problem(
-        model, comm=comm, reports=False, work_dir=parent.options["work_dir"], name=f"{name}#"
+        comm=comm, reports=False, work_dir=parent.options["work_dir"], name=f"{name}#"
     )
     # Default names are numbered by the length of this list, and the name only has to be unique
     # within the parent's output folder.
@@ -127,22 +129,7 @@ def nested_problem(model: om.Group, name: str, parent: om.Problem) -> om.Problem
     return problem
 
 
-def units_of(driver: om.Driver) -> dict[str, str | None]:
-    """Return the units in which the user stated each design variable and response."""
-    outputs = problem_of(driver).model._var_allprocs_abs2meta["output"]
-    return {
-        name: meta["units"] or outputs[meta["source"]]["units"]
-        for variables in (driver._designvars, driver._responses)
-        for name, meta in variables.items()
-    }
-
-
-def objective_name(driver: om.Driver) -> str:
-    """Return the name of the one objective."""
-    return str(next(iter(driver._objs)))
-
-
-def constraint_bounds(driver: om.Driver, name: str) -> tuple[Array, Array]:
+def constraint_bounds(driver: Driver, name: str) -> tuple[Array, Array]:
     """Return a constraint's lower and upper bounds in the user's units, infinite if missing."""
     meta = driver._cons[name]
 
@@ -173,15 +160,19 @@ class Cases:
         self._driver = driver
         self._stack = driver._recording_iter.stack
 
-    @contextmanager
-    def open(self) -> Iterator[None]:
-        """Keep a case open for as long as the context lasts."""
-        depth = len(self._stack)
+    def __enter__(self) -> Cases:
+        self._depth = len(self._stack)
         self._open_next()
-        try:
-            yield
-        finally:
-            del self._stack[depth:]
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        del self._stack[self._depth :]
+
+    def skip(self, count: int) -> None:
+        """Leave `count` numbers to the cases that a recorder's file already holds."""
+        self._stack.pop()
+        self._driver.iter_count += count
+        self._open_next()
 
     def record(self, message: str) -> None:
         """Record and debug-print the model's present values, with `message` as ``case.msg``."""

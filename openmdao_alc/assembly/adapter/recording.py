@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 import openmdao.api as om
+from openmdao.core.driver import Driver
 from openmdao.recorders.recording_manager import _get_all_recorders
 
 _CASE_TABLES = {
@@ -18,7 +19,7 @@ _CASE_TABLES = {
 _METADATA_TABLES = ("metadata", "driver_metadata", "system_metadata", "solver_metadata")
 
 
-def has_recorders(driver: om.Driver) -> bool:
+def has_recorders(driver: Driver) -> bool:
     """Return whether anything listens to the driver's cases."""
     return bool(driver._rec_mgr.has_recorders())
 

@@ -1,0 +1,1 @@
+"""The OpenMDAO drivers: one shared base, and a thin subclass for each architecture."""

@@ -1,0 +1,327 @@
+"""What every architecture shares. A subclass names a coordination method, and adds its options."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import openmdao.api as om
+from openmdao.core.driver import Driver
+
+from ..assembly.adapter.driver import (
+    AdaptedDriver,
+    Cases,
+    check_starts,
+    finish_setup,
+    problem_of,
+    save_state,
+)
+from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
+from ..assembly.subproblems import Subproblems
+from ..coordination.loop import Method, coordinate
+from ..coordination.records import Outcome, Restart, Round, Status
+from ..coordination.settings import Settings
+from ..coordination.structure import Decomposition
+from ..coordination.subproblem import Subproblem
+from ..coordination.tasks import Executor, SerialExecutor
+from ..partition.table import PartitionTable
+from ..reporting.history import History
+from ..reporting.record import Record, describe_problem
+from .hotstart import Checkpoint, RecorderFiles
+from .journal import Journal, Trace
+from .result import CoordinationResult, add_cost, conclude
+from .verification import WholeModel
+
+T = TypeVar("T")
+
+
+def positive(name: str, value: float | None) -> None:
+    """Check an option whose value, if it has one, must be above zero."""
+    if value is not None and not 0 < value < float("inf"):
+        raise ValueError(f"Option '{name}' must be a positive number, and is {value}.")
+
+
+class DecompositionDriver(AdaptedDriver):
+    """Splits the model, has a method coordinate the parts, and checks the answer on the whole."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.result: CoordinationResult = CoordinationResult(self)
+        self._files = RecorderFiles()
+        self._subproblems = Subproblems()
+        self._assembly: Assembly | None = None
+        self._assembled_with = ""
+        self._journal: Journal | None = None
+        self._history: History | None = None
+
+    # What an architecture chooses.
+
+    def _method(self) -> tuple[str, Method]:
+        """Return the coordination method and its name, or refuse options that make no sense."""
+        raise NotImplementedError
+
+    def _settings(self) -> Settings:
+        """Return the method's settings."""
+        return Settings(tol=self.options["tol"], maxiter=self.options["maxiter"])
+
+    # Where the subproblems run. Under MPI, every rank goes through the whole of `run`.
+
+    def _executor(self, subproblems: Sequence[Subproblem]) -> AbstractContextManager[Executor]:
+        """Return a context in which tasks can be run on `subproblems`."""
+        return nullcontext(SerialExecutor(subproblems))
+
+    def _is_root(self) -> bool:
+        """Return whether this is the one process that prints, records and reads files."""
+        return bool(problem_of(self).comm.rank == 0)
+
+    def _on_root(self, function: Callable[[], T]) -> T:
+        """Call `function` on the root, and give every process its value or its exception."""
+        return function()
+
+    # The public interface.
+
+    @property
+    def partition(self) -> PartitionTable:
+        """How the model is split, and why. It prints as a table."""
+        return self._assembled().partition
+
+    @property
+    def subproblems(self) -> Mapping[str, om.Problem]:
+        """Each subproblem's Problem by name, holding its last targets and design."""
+        self._assembled()
+        return self._subproblems
+
+    @property
+    def master(self) -> om.Problem:
+        """The master Problem, holding the last responses and design."""
+        self._assembled()
+        return self._subproblems.master()
+
+    @property
+    def history(self) -> History:
+        """The rounds of the last ``run_driver()``, whether or not it came to an end."""
+        if self._journal is None or not self._journal.run.header:
+            raise RuntimeError(f"{self.msginfo}: there is no history before run_driver().")
+        return self._history or History(self._journal.run)
+
+    def set_subproblem_driver(self, name: str, driver: Driver | None) -> None:
+        """Have `driver` optimize one subproblem, in place of the built-in SQP method.
+
+        Parameters
+        ----------
+        name : str
+            A key of `subproblems`.
+        driver : Driver or None
+            Any OpenMDAO optimizer, which serves this subproblem alone. None restores the default.
+        """
+        self._subproblems.set_driver(name, driver)
+
+    def get_exit_status(self) -> str:
+        """Return the name of the reason why the last run ended, such as ``'SUCCESS'``."""
+        return str(self.result.exit_status)
+
+    def run(self) -> bool:
+        """Optimize the model, and return whether that failed."""
+        self.result.reset()
+        self._journal = self._history = None
+        try:
+            self._method()
+            refuse_unsupported(self)
+            check_starts(self)
+            with ExitStack() as stack:
+                self._optimize(stack)
+        except BaseException as error:
+            interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
+            self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
+            self.result.message = str(error)
+            raise
+        return self.result.exit_status != Status.SUCCESS.name
+
+    # OpenMDAO's hooks.
+
+    def _add_options(self) -> None:
+        declare = self.options.declare
+        declare(
+            "tol",
+            1e-6,
+            types=(float, int),
+            check_valid=positive,
+            desc="Tolerance on the scaled inconsistency and on optimality alike.",
+        )
+        declare("maxiter", 200, types=int, lower=1, desc="The most rounds, rejected ones included.")
+        declare(
+            "disp", True, types=(bool, int), desc="Print the partition, each round and a summary."
+        )
+        declare(
+            "partition",
+            None,
+            types=dict,
+            allow_none=True,
+            desc="{subproblem name: [system paths]}, in place of the automatic partition.",
+        )
+        declare(
+            "couplings",
+            None,
+            types=dict,
+            allow_none=True,
+            desc="{coupling name: {'lower', 'upper', 'ref'}}: bounds and sizes for couplings.",
+        )
+        declare(
+            "max_link_size",
+            MAX_LINK_SIZE,
+            types=int,
+            lower=1,
+            desc="The most entries that one link between subproblems may have.",
+        )
+        declare(
+            "hotstart_file",
+            None,
+            types=(str, os.PathLike),
+            allow_none=True,
+            desc="A recorder's file, from whose last accepted round to go on.",
+        )
+        declare(
+            "record_subproblems",
+            False,
+            types=bool,
+            desc="Keep every point that each subproblem evaluates, for History.iterations().",
+        )
+
+    def _on_setup(self) -> None:
+        self._assembly = None
+
+    def _before_recorders(self) -> None:
+        self._files.guard(problem_of(self), self.options["hotstart_file"], self._is_root())
+
+    def _refuse_unsupported(self) -> None:
+        refuse_unsupported(self)
+
+    def _iterations_of_run(self) -> int:
+        return len(self._journal.run.rounds) if self._journal else 0
+
+    # The run.
+
+    def _partition_options(self) -> dict[str, Any]:
+        return {key: self.options[key] for key in ("partition", "couplings", "max_link_size")}
+
+    def _assemble(self, stack: ExitStack, general: frozenset[str], has_run: bool) -> Assembly:
+        """Split the model. An exception that unwinds `stack` gives the model back its state."""
+        options = self._partition_options()
+        assembly = stack.enter_context(Assembly(self, **options, general=general, has_run=has_run))
+        self._assembly, self._assembled_with = assembly, repr(options)
+        self._subproblems.attach(problem_of(self), assembly)
+        return assembly
+
+    def _assembled(self) -> Assembly:
+        """Return the last run's assembly, or else run the model once and split it."""
+        if self._assembly is not None and self._assembled_with == repr(self._partition_options()):
+            return self._assembly
+        finish_setup(self)
+        with ExitStack() as stack:
+            return self._assemble(stack, frozenset(), has_run=False)
+
+    def _optimize(self, stack: ExitStack) -> None:
+        checkpoint = self._on_root(self._files.read) if self.options["hotstart_file"] else None
+        general = checkpoint.general if checkpoint else frozenset()
+        settings = self._settings()
+        cases = stack.enter_context(Cases(self))
+        journal = self._journal = Journal(self, cases, self._is_root())
+        assembly = self._assemble(stack, general, has_run=False)
+        return_to_start = save_state(problem_of(self))
+        while True:
+            decomposition, restart = self._begin(assembly, general, checkpoint, journal, cases)
+            whole = WholeModel(self, assembly, settings.tol)
+            outcome = self._coordinate(decomposition, settings, restart, journal, whole)
+            settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
+            can_repeat = settings.maxiter > 0
+            if outcome.best is None:
+                return_to_start()
+            elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):
+                error = whole.run(outcome.best)
+                if error and error not in outcome.message:
+                    outcome = replace(outcome, message=f"{outcome.message} Besides, {error}")
+            if whole.broken_affine <= general or not can_repeat:
+                break
+            names = ", ".join(sorted(whole.broken_affine))
+            journal.say(f"\nNot affine after all, so going into the master: {names}\n")
+            if not whole.was_asked:
+                return_to_start()  # the false prediction may have led anywhere
+            general, checkpoint = general | whole.broken_affine, None
+            assembly = self._assemble(stack, general, has_run=True)
+
+        self._subproblems.hold(outcome.best)
+        if outcome.best is not None:
+            self.result.objective = whole.objective()
+        self._history = journal.end(outcome, self.result.objective)
+        conclude(self.result, self._history)
+
+    def _begin(
+        self,
+        assembly: Assembly,
+        general: frozenset[str],
+        checkpoint: Checkpoint | None,
+        journal: Journal,
+        cases: Cases,
+    ) -> tuple[Decomposition, Restart | None]:
+        """Make sure that the run can go ahead, and only then let it touch a recorded file."""
+        self._subproblems.check_drivers()
+        decomposition, restart = assembly.decomposition, None
+        header = self._header(assembly, general, checkpoint)
+        if checkpoint:
+            decomposition, restart = checkpoint.resume(decomposition, header)
+            journal.say(f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n")
+        if self._is_root():
+            cases.skip(self._files.release())
+        journal.begin(assembly, header)
+        return decomposition, restart
+
+    def _header(
+        self, assembly: Assembly, general: frozenset[str], checkpoint: Checkpoint | None
+    ) -> Record:
+        described = assembly.describe()
+        return describe_problem(assembly.decomposition, assembly.layout) | {
+            "driver": type(self).__name__,
+            "method": self._method()[0],
+            "tol": self.options["tol"],
+            "after_round": checkpoint.last_number if checkpoint else None,
+            "general": sorted(general),
+            "partition": {
+                key: described[key] for key in ("table", "decisions", "links", "functions")
+            },
+        }
+
+    def _coordinate(
+        self,
+        decomposition: Decomposition,
+        settings: Settings,
+        restart: Restart | None,
+        journal: Journal,
+        whole: WholeModel,
+    ) -> Outcome:
+        traced = self.options["record_subproblems"]
+        subproblems = [
+            Subproblem(block, self._subproblems.optimizer(block.name), Trace() if traced else None)
+            for block in decomposition.blocks
+        ]
+        fetches = dict.fromkeys(range(len(subproblems)), Trace.fetch)
+        with self._executor(subproblems) as executor:
+
+            def observe(round_: Round) -> None:
+                traces = executor.run(fetches, round_.number) if traced else {}
+                journal.add(round_, [traces[index][0] for index in sorted(traces)])
+
+            outcome = coordinate(
+                decomposition,
+                self._method()[1],
+                executor,
+                settings,
+                observe=observe,
+                verify=whole.complaint,
+                restart=restart,
+            )
+        for block, cost in zip(decomposition.blocks, outcome.costs, strict=True):
+            add_cost(self.result, block.name, cost)
+        return outcome

@@ -1,0 +1,138 @@
+"""Going on from the last accepted round in a recorder's file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import openmdao.api as om
+
+from ..assembly.adapter.recording import HeldRecorder, has_started, recorder_paths
+from ..coordination.records import Restart
+from ..coordination.structure import Array, Decomposition
+from ..reporting.case_file import read_runs
+from ..reporting.record import Record, first_difference
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What a file holds to go on from."""
+
+    path: Path
+    header: Record
+    round: Record
+    """The last round that was accepted."""
+    last_number: int
+    """The number of the last round of all, after which the counting goes on."""
+
+    @property
+    def general(self) -> frozenset[str]:
+        """The linking components that the recorded run had found not to be affine."""
+        return frozenset(self.header["general"])
+
+    def resume(self, decomposition: Decomposition, header: Record) -> tuple[Decomposition, Restart]:
+        """Return the problem that `header` describes, started from here, or refuse another's."""
+        if difference := first_difference(self.header, header):
+            raise ValueError(
+                f"{header['driver']}: hotstart_file '{self.path}' is from another model or "
+                f"partition, for {difference}. Leave out hotstart_file to start afresh; to keep "
+                "the recorded design as the start, use prob.load_case()."
+            )
+        blocks = [
+            replace(block, start=np.clip(_array(part["point"]), block.lower, block.upper))
+            for block, part in zip(decomposition.blocks, self.round["subproblems"], strict=True)
+        ]
+        master = decomposition.master
+        start = np.clip(_array(self.round["design"]), master.lower, master.upper)
+        same_method = all(self.header[key] == header[key] for key in ("driver", "method"))
+        restart = Restart(
+            number=self.last_number,
+            targets=_array(self.round["targets"]),
+            multipliers=_array(self.round["multipliers"]),
+            weights=_array(self.round["weights"]),
+            sizes=_array(self.round["sizes"]),
+            state=_numbers_in(self.round.get("state", {})) if same_method else {},
+        )
+        return Decomposition(blocks, replace(master, start=start)), restart
+
+
+class RecorderFiles:
+    """Keeps a recorder from deleting, as it starts, the file that the run is to go on from."""
+
+    def __init__(self) -> None:
+        self._held: dict[om.SqliteRecorder, HeldRecorder] = {}
+        self._hotstart: Path | None = None
+        self._is_recorded = self._has_rounds = False
+
+    def guard(self, problem: om.Problem, given: str | os.PathLike | None, is_root: bool) -> None:
+        """Find the file `given`, and hold its recorders; away from the root rank, hold them all."""
+        self._hotstart, self._has_rounds = None, False
+        if given is None and is_root:
+            return
+        paths = recorder_paths(problem) | {key: held.path for key, held in self._held.items()}
+        if given is not None:
+            self._hotstart = _locate(given, problem, list(paths.values()))
+            self._is_recorded = self._hotstart in paths.values()
+        for recorder, path in paths.items():
+            waiting = not has_started(recorder) and recorder not in self._held
+            if waiting and (self._is_hotstart(path) or not is_root):
+                self._held[recorder] = HeldRecorder(recorder, path)
+
+    def read(self) -> Checkpoint | None:
+        """Return where to go on from: nowhere, if this is the first run to record into the file."""
+        path = self._hotstart
+        if path is None or (self._is_recorded and not path.exists()):
+            return None
+        runs = read_runs(path)
+        self._has_rounds = bool(runs)
+        for run in reversed(runs):
+            for record in reversed(run.rounds):
+                if record["accepted"] and "subproblems" in record:
+                    return Checkpoint(path, run.header, record, run.rounds[-1]["number"])
+        if self._is_recorded:
+            return None
+        raise ValueError(
+            f"hotstart_file '{path}' holds no accepted round to go on from. "
+            "Leave out hotstart_file to start afresh."
+        )
+
+    def release(self) -> int:
+        """Let the recorders at their files. Return how many driver cases these already hold."""
+        kept = 0
+        while self._held:
+            _, held = self._held.popitem()
+            kept += held.release(self._has_rounds and self._is_hotstart(held.path))
+        return kept
+
+    def _is_hotstart(self, path: Path) -> bool:
+        other = self._hotstart
+        if other is None or not (path.exists() and other.exists()):
+            return path == other
+        return path.samefile(other)
+
+
+def _locate(given: str | os.PathLike, problem: om.Problem, recorded: list[Path]) -> Path:
+    """A recorder puts a bare name into the output folder, so the same name must find it there."""
+    places = [Path(given).expanduser().resolve()]
+    if os.path.basename(given) == os.fspath(given):
+        places.append((problem.get_outputs_dir() / given).resolve())
+    found = [place for place in places if place.exists()]
+    own = [place for place in places if place in recorded]
+    return next(iter([place for place in own if place in found] or found or own or places))
+
+
+def _array(values: list) -> Array:
+    return np.array(values, dtype=float)
+
+
+def _numbers_in(state: Record) -> dict[str, float | list[float]]:
+    """Return the entries of a method's state that are numbers. A later release may add others."""
+    numbers = {}
+    for key, value in state.items():
+        try:
+            numbers[key] = _array(value).tolist()
+        except (TypeError, ValueError):
+            continue
+    return numbers

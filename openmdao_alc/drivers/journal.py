@@ -1,0 +1,104 @@
+"""Telling of a run as it goes: to the screen, to the recorders, and to ``driver.history``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..assembly.adapter.driver import AdaptedDriver, Cases
+from ..assembly.adapter.recording import has_recorders
+from ..assembly.assembly import Assembly
+from ..coordination.penalty import Penalty
+from ..coordination.records import Outcome, Round
+from ..coordination.structure import Array
+from ..coordination.subproblem import Subproblem
+from ..reporting import progress, record
+from ..reporting.case_file import Run
+from ..reporting.history import History
+from ..reporting.record import Record
+
+
+class Trace:
+    """Keeps a subproblem's evaluations, in whichever process it runs, until they are fetched."""
+
+    def __init__(self) -> None:
+        self._iterations: Record = {"points": [], "values": [], "penalties": []}
+
+    def __call__(self, round_: int, point: Array, values: Array, penalty: Penalty | None) -> None:
+        links = values[len(values) - len(penalty.targets) :] if penalty else values[:0]
+        self._iterations["points"].append(point.copy())
+        self._iterations["values"].append(values.copy())
+        self._iterations["penalties"].append(penalty.value(links) if penalty else 0.0)
+
+    @staticmethod
+    def fetch(subproblem: Subproblem) -> Record:
+        """The task that empties a subproblem's trace."""
+        trace = subproblem.watch
+        assert isinstance(trace, Trace)
+        found, trace._iterations = trace._iterations, {key: [] for key in trace._iterations}
+        return found
+
+
+class Journal:
+    """One call of ``run_driver()``. Every rank keeps the history, and one prints and records."""
+
+    def __init__(self, driver: AdaptedDriver, cases: Cases, is_root: bool) -> None:
+        self.run = Run()
+        self._cases = cases
+        self._prints = is_root and driver.options["disp"]
+        self._records = is_root and bool(has_recorders(driver) or driver.options["debug_print"])
+        self._started = time.perf_counter()
+        self._unwritten: Record = {}
+        self._earlier = 0
+
+    def say(self, text: str) -> None:
+        """Print `text`, if this run prints."""
+        if self._prints:
+            print(text, flush=True)
+
+    def begin(self, assembly: Assembly, header: Record) -> None:
+        """Start on the rounds of one partition."""
+        self._assembly = assembly
+        self._names = [block.name for block in assembly.decomposition.blocks]
+        if self.run.rounds:  # the method counts from 1 again, and the user's rounds go on
+            self._earlier = self.run.rounds[-1]["number"]
+            header = header | {"after_round": self._earlier}
+        self._unwritten = {"header": header}
+        self.run.add(self._unwritten)
+        self.say(f"{assembly.partition}\n\n{progress.HEADING}")
+
+    def add(self, round_: Round, iterations: Sequence[Record] = ()) -> None:
+        """Take note of a round, and of the subproblems' own iterations in it."""
+        seconds = time.perf_counter() - self._started
+        round_ = replace(round_, number=self._earlier + round_.number)
+        described = record.describe_round(round_, seconds)
+        for part, found in zip(described["subproblems"], iterations, strict=False):
+            part["iterations"] = found
+        self.run.add({"round": described})
+        if self._records:
+            points = [solution.point for solution in round_.solutions]
+            responses = [solution.values for solution in round_.solutions]
+            self._assembly.write_design(points, round_.design, responses)
+            state = {"state": round_.state} if round_.accepted else {}
+            self._write({"round": described | state})
+        label = self._assembly.layout.objective
+        objective = label.factor * round_.objective + label.offset
+        self.say(progress.round_line(round_, objective, seconds, self._names))
+
+    def end(self, outcome: Outcome, objective: float) -> History:
+        """Record the model's final values, print the summary, and return the whole history."""
+        final = self._earlier + outcome.best.number if outcome.best else None
+        ending = {"status": outcome.status.name, "message": outcome.message, "round": final}
+        message = {"result": ending}
+        self.run.add(message)
+        if self._records:
+            self._write(message)
+        history = History(self.run)
+        if self._prints:
+            self.say(progress.summary(history, objective))
+        return history
+
+    def _write(self, message: Record) -> None:
+        self._cases.record(record.encode(self._unwritten | message))
+        self._unwritten = {}

@@ -1,0 +1,79 @@
+"""What ``run_driver()`` returns."""
+
+from __future__ import annotations
+
+import math
+
+from openmdao.core.driver import Driver, DriverResult
+
+from ..coordination.records import Cost
+from ..coordination.structure import Array
+from ..reporting.history import History
+
+
+class CoordinationResult(DriverResult):
+    """OpenMDAO's result, and what only a decomposed optimization can tell.
+
+    ``iter_count`` is the rounds of this call, and ``model_evals`` its runs of the whole model.
+
+    Attributes
+    ----------
+    message : str
+        Why the run ended and, after a failure, what to try.
+    objective : float
+        Of the whole model, at the design that was left in the Problem.
+    inconsistency, dual_residual : float
+        The scaled residuals at that design.
+    evaluations, gradients, optimizations, seconds : dict
+        What each subproblem spent.
+    prices : dict
+        For each linking constraint, d(objective)/d(bound) in the user's units.
+    multipliers : dict
+        The negatives of `prices`, which is the sign of ``compute_lagrange_multipliers()``.
+    shares : dict
+        For each affine linking constraint, its terms by owner.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        super().__init__(driver)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last run."""
+        super().reset()
+        self.message = ""
+        self.objective = self.inconsistency = self.dual_residual = math.nan
+        self.evaluations: dict[str, int] = {}
+        self.gradients: dict[str, int] = {}
+        self.optimizations: dict[str, int] = {}
+        self.seconds: dict[str, float] = {}
+        self.prices: dict[str, Array] = {}
+        self.multipliers: dict[str, Array] = {}
+        self.shares: dict[str, dict[str, Array]] = {}
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n  message     : {self.message}"
+
+
+def add_cost(result: CoordinationResult, name: str, cost: Cost) -> None:
+    """Charge `cost` to the subproblem `name`."""
+    result.evaluations[name] = result.evaluations.get(name, 0) + cost.evaluations
+    result.gradients[name] = result.gradients.get(name, 0) + cost.gradients
+    result.optimizations[name] = result.optimizations.get(name, 0) + cost.optimizations
+    result.seconds[name] = result.seconds.get(name, 0.0) + cost.seconds
+
+
+def conclude(result: CoordinationResult, history: History) -> None:
+    """Fill in what the history of a run that has ended says of its final round."""
+    result.exit_status, result.message = str(history.exit_status), str(history.message)
+    if history.final_round is None:
+        return
+    row = history.rounds.tolist().index(history.final_round)
+    result.inconsistency = float(history.inconsistency[row])
+    result.dual_residual = float(history.dual_residual[row])
+    result.prices = {name: table[row].copy() for name, table in history.prices.items()}
+    result.multipliers = {name: 0.0 - price for name, price in result.prices.items()}
+    result.shares = {
+        name: {owner: table[row].copy() for owner, table in shares.items()}
+        for name, shares in history.shares.items()
+    }

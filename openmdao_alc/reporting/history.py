@@ -1,0 +1,339 @@
+"""A run as arrays by round, under the user's names and in the user's units."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..assembly.layout import Label
+from ..coordination.structure import Array
+from .case_file import Run, read_runs
+from .record import Record, labels_of
+
+CONSTANT = "(constant)"
+"""The owner of the part of a linking constraint that no design variable changes."""
+
+ByName = dict[str, Array]
+ByLink = dict[str, ByName]
+
+
+class Iterations(NamedTuple):
+    """The points that one subproblem evaluated in one round, a row a point."""
+
+    variables: ByName
+    constraints: ByName
+    responses: ByName
+    objective: Array
+    """The subproblem's part of the objective, as it is minimized, in the model's units."""
+    penalty: Array
+    """What the coordination adds to `objective`."""
+
+
+class History:
+    """The course of a run. Get one from `read_history` or ``driver.history``.
+
+    Every array has a row a round. Values are in the units in which the design variable, constraint
+    or objective was declared, and a coupling's are in those of its output.
+
+    Attributes
+    ----------
+    rounds, accepted, objective, inconsistency, dual_residual, elapsed : ndarray
+        The round's number, whether its step was kept, the objective, the two scaled residuals,
+        and the seconds since ``run_driver()`` was called.
+    objective_name : str
+    subproblems : list of str
+    driver, method, tol
+        The driver's class name, and its settings.
+    exit_status, message, final_round
+        How the run ended, and the round whose design it left. None while it has not ended.
+    partition : dict
+        What the printed partition says, as data.
+    """
+
+    def __init__(self, run: Run) -> None:
+        header, result = run.header, run.result or {}
+        self._header, self._rounds = header, list(run.rounds)
+        self._objective = labels_of([header["objective"]])[0]
+        self._variables = labels_of(header["variables"])
+        self._rows = labels_of(header["constraints"])
+        self._blocks: list[Record] = header["subproblems"]
+
+        self.rounds = self._column("number", int)
+        self.accepted = self._column("accepted", bool)
+        self.objective = self._objective.factor * self._column("objective") + self._objective.offset
+        self.inconsistency = self._column("inconsistency")
+        self.dual_residual = self._column("dual_residual")
+        self.elapsed = self._column("seconds")
+        self.objective_name = self._objective.name
+        self.subproblems = [block["name"] for block in self._blocks]
+        self.driver, self.method, self.tol = header["driver"], header["method"], header["tol"]
+        self.partition = header.get("partition", {})
+        self.exit_status = result.get("status")
+        self.message = result.get("message")
+        self.final_round = result.get("round")
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def __repr__(self) -> str:
+        ending = self.exit_status or "unfinished"
+        return f"<History of {len(self)} rounds, {len(self.subproblems)} subproblems: {ending}>"
+
+    @cached_property
+    def units(self) -> dict[str, str | None]:
+        """The units of every name in this history."""
+        spans = [*self._header["variables"], *self._header["constraints"]]
+        spans += [span for b in self._blocks for span in (*b["variables"], *b["constraints"])]
+        return {span["name"]: span["units"] for span in (*spans, self._header["objective"])}
+
+    @cached_property
+    def design(self) -> ByName:
+        """``design[name][round, entry]``: the design variables."""
+        labels = list(self._variables)
+        tables = [self._table("design", len(labels))]
+        for index, block in enumerate(self._blocks):
+            own = labels_of(block["variables"])
+            tables.insert(0, self._table("point", len(own), index))
+            labels[:0] = own  # the master's come last, and so replace the copies
+        kept = [k for k, label in enumerate(labels) if label.kind in ("design", "shared")]
+        return _by_position([labels[k] for k in kept], _values(labels, np.hstack(tables))[:, kept])
+
+    @cached_property
+    def prices(self) -> ByName:
+        """``prices[name][round, entry]``: d(objective)/d(bound) of each linking constraint."""
+        labels, tables = list(self._rows), [self._table("prices", len(self._rows))]
+        for index, block in enumerate(self._blocks):
+            if block["in_master"]:
+                own = labels_of(block["constraints"])
+                labels += own
+                tables.append(self._table("prices", len(own), index))
+        prices = np.hstack(tables) * self._objective.factor / _factors(labels)
+        return _by_position(labels, prices + 0.0)  # which turns -0 into 0
+
+    @cached_property
+    def shares(self) -> dict[str, ByName]:
+        """``shares[name][owner][round, entry]``: the terms that sum to an affine constraint.
+
+        An owner is a subproblem, a variable that is a term by itself, or ``"(constant)"``.
+        """
+        design = self._table("design", len(self._variables))
+        widths = _widths(self._rows)
+        shares: dict[str, ByName] = {name: {} for name in widths}
+
+        def add(row: Label, owner: str, term: Array | float) -> None:
+            if owner not in shares[row.name]:
+                shares[row.name][owner] = np.zeros((len(self), widths[row.name]))
+            shares[row.name][owner][:, row.position] += term
+
+        matrix = self._header["matrix"]
+        for i, k, weight in zip(matrix["rows"], matrix["columns"], matrix["values"], strict=True):
+            row, variable = self._rows[i], self._variables[k]
+            add(row, variable.block or variable.name, row.factor * weight * design[:, k])
+        for row in self._rows:
+            if row.offset:
+                add(row, CONSTANT, row.offset)
+        return shares
+
+    @cached_property
+    def bounds(self) -> dict[str, tuple[Array, Array]]:
+        """``bounds[name]``: the lower and upper bounds of each linking constraint."""
+        holders = [self._header, *(block for block in self._blocks if block["in_master"])]
+        labels = [label for holder in holders for label in labels_of(holder["constraints"])]
+        sides = np.hstack([np.array([h["lower"], h["upper"]], dtype=float) for h in holders])
+        found = _by_position(labels, np.sort(_values(labels, sides), axis=0))
+        return {name: (lower, upper) for name, (lower, upper) in found.items()}
+
+    @cached_property
+    def entries(self) -> dict[str, dict[str, list[int]]]:
+        """``entries[subproblem][name]``: the entry that each column of a link's arrays holds."""
+        positions = np.array([[label.position for label in self._links]], dtype=int)
+        return {
+            subproblem: {name: table[0].tolist() for name, table in links.items()}
+            for subproblem, links in self._by_link(positions).items()
+        }
+
+    @cached_property
+    def targets(self) -> ByLink:
+        """``targets[subproblem][name][round, column]``: what the subproblem was asked for."""
+        return self._by_link(_values(self._links, self._table("targets", len(self._links))))
+
+    @cached_property
+    def responses(self) -> ByLink:
+        """What the subproblem gave, laid out as `targets`."""
+        return self._by_link(_values(self._links, self._table("responses", len(self._links))))
+
+    @cached_property
+    def multipliers(self) -> ByLink:
+        """The v of the penalty v c + (w c)^2, with c = target - response, laid out as `targets`."""
+        scale = abs(self._objective.factor) / _factors(self._links)
+        return self._by_link(self._table("multipliers", len(self._links)) * scale)
+
+    @cached_property
+    def weights(self) -> ByLink:
+        """The w of that penalty, laid out as `targets`."""
+        scale = abs(self._objective.factor) ** 0.5 / np.abs(_factors(self._links))
+        return self._by_link(self._table("weights", len(self._links)) * scale)
+
+    @cached_property
+    def gaps(self) -> ByLink:
+        """How far each response is from the design, relative to its size, laid out as `targets`."""
+        columns = [link for block in self._blocks for link in block["links"]]
+        design = self._table("design", len(self._variables))[:, columns]
+        sizes = self._table("sizes", len(self._variables))[:, columns]
+        return self._by_link(np.abs(design - self._table("responses", len(columns))) / sizes)
+
+    @cached_property
+    def status(self) -> ByName:
+        """``status[subproblem][round]``: how its optimization ended, such as ``"SOLVED"``."""
+        return self._by_subproblem("status", "")
+
+    @cached_property
+    def evaluations(self) -> ByName:
+        """``evaluations[subproblem][round]``: the evaluations of its values in that round."""
+        return self._by_subproblem("evaluations", 0)
+
+    @cached_property
+    def gradients(self) -> ByName:
+        """``gradients[subproblem][round]``: the evaluations of its derivatives in that round."""
+        return self._by_subproblem("gradients", 0)
+
+    @cached_property
+    def seconds(self) -> ByName:
+        """``seconds[subproblem][round]``: the time that it took in that round."""
+        return self._by_subproblem("seconds", 0.0)
+
+    def iterations(self, subproblem: str, round: int) -> Iterations:
+        """Return what a subproblem evaluated in a round. This needs ``record_subproblems=True``.
+
+        Parameters
+        ----------
+        subproblem : str
+            One of `subproblems`.
+        round : int
+            One of `rounds`.
+        """
+        if subproblem not in self.subproblems:
+            raise KeyError(f"There is no subproblem '{subproblem}'. There are {self.subproblems}.")
+        if round not in self.rounds:
+            raise KeyError(f"There is no round {round}. There are {self.rounds.tolist()}.")
+        index = self.subproblems.index(subproblem)
+        found = _part(self._rounds[self.rounds.tolist().index(round)], index).get("iterations")
+        if found is None:
+            raise KeyError(
+                f"Round {round} has no iterations of '{subproblem}'. They are kept only with the "
+                "driver's option record_subproblems=True."
+            )
+        block, count = self._blocks[index], len(found["penalties"])
+        variables, constraints = labels_of(block["variables"]), labels_of(block["constraints"])
+        links = [self._variables[link] for link in block["links"]]
+        points = np.array(found["points"], dtype=float).reshape(count, len(variables))
+        values = np.array(found["values"], dtype=float)
+        values = values.reshape(count, 1 + len(constraints) + len(links))
+        objective, limited, linked = np.split(values, [1, 1 + len(constraints)], axis=1)
+        return Iterations(
+            _by_name(variables, _values(variables, points)),
+            _by_name(constraints, _values(constraints, limited)),
+            _by_name(links, _values(links, linked)),
+            objective[:, 0],
+            np.array(found["penalties"], dtype=float),
+        )
+
+    @cached_property
+    def _links(self) -> list[Label]:
+        return [self._variables[link] for block in self._blocks for link in block["links"]]
+
+    def _column(self, key: str, dtype: type = float) -> Any:
+        return np.array([record[key] for record in self._rounds], dtype=dtype)
+
+    def _table(self, key: str, width: int, block: int | None = None) -> Array:
+        """Stack one array of every round. Rounds from before a new partition have NaN."""
+        table = np.full((len(self), width), np.nan)
+        for row, record in zip(table, self._rounds, strict=True):
+            found = (record if block is None else _part(record, block)).get(key, ())
+            if len(found) == width:
+                row[:] = np.asarray(found, dtype=float)
+        return table
+
+    def _by_link(self, table: Any) -> ByLink:
+        links, first = {}, 0
+        for block in self._blocks:
+            own = slice(first, first + len(block["links"]))
+            links[block["name"]] = _by_name(self._links[own], table[:, own])
+            first = own.stop
+        return links
+
+    def _by_subproblem(self, key: str, missing: Any) -> ByName:
+        return {
+            name: np.array([_part(record, index).get(key, missing) for record in self._rounds])
+            for index, name in enumerate(self.subproblems)
+        }
+
+
+def read_history(path: str | os.PathLike[str], run: int = -1) -> History:
+    """Read a run from the file of an ``om.SqliteRecorder`` that was attached to the driver.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. It may be that of a run which was killed, or is still going on.
+    run : int
+        Which run, where the file has several; by default the last. A run that was resumed in its
+        own file counts as one.
+
+    Returns
+    -------
+    History
+        Arrays by round.
+    """
+    runs = read_runs(Path(path))
+    if not runs:
+        raise ValueError(
+            f"'{path}' holds no rounds. Either the run ended before its first, or the recorder was "
+            "not on the driver: use prob.driver.add_recorder()."
+        )
+    if not -len(runs) <= run < len(runs):
+        raise IndexError(f"'{path}' has no run {run}: it holds {len(runs)}, counted from 0.")
+    return History(runs[run])
+
+
+def _part(record: Record, block: int) -> Record:
+    return record["subproblems"][block] if "subproblems" in record else {}
+
+
+def _factors(labels: Iterable[Label]) -> Array:
+    return np.array([label.factor for label in labels], dtype=float)
+
+
+def _values(labels: Sequence[Label], table: Array) -> Array:
+    return table * _factors(labels) + np.array([label.offset for label in labels], dtype=float)
+
+
+def _widths(labels: Iterable[Label]) -> dict[str, int]:
+    widths: dict[str, int] = {}
+    for label in labels:
+        widths[label.name] = max(widths.get(label.name, 0), label.position + 1)
+    return widths
+
+
+def _by_position(labels: Sequence[Label], table: Array) -> ByName:
+    """Split columns by name, each at its label's position, with NaN where there is none."""
+    found = {name: np.full((len(table), width), np.nan) for name, width in _widths(labels).items()}
+    for column, label in enumerate(labels):
+        found[label.name][:, label.position] = table[:, column]
+    return found
+
+
+def _by_name(labels: Sequence[Label], table: Array) -> ByName:
+    """Split columns by name. Where two kinds of quantity share a name, the later adds its kind."""
+    kinds: dict[str, str] = {}
+    columns = defaultdict(list)
+    for column, label in enumerate(labels):
+        plain = kinds.setdefault(label.name, label.kind) == label.kind
+        columns[label.name if plain else f"{label.name} ({label.kind})"].append(column)
+    return {name: table[:, own] for name, own in columns.items()}

@@ -1,0 +1,118 @@
+"""The text that ``disp=True`` prints."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ..coordination.records import Round, SolveStatus
+from .history import History
+
+_MOST_LINES = 12
+"""A longer list is cut, so that a thousand subproblems do not bury the status."""
+
+_COLUMNS = "{:>5}  {:>16}  {:>13}  {:>13}  {:>11}  {:>9}  {}"
+HEADING = _COLUMNS.format(
+    "round", "objective", "inconsistency", "dual residual", "evaluations", "seconds", ""
+).rstrip()
+
+T = TypeVar("T")
+
+
+def round_line(round_: Round, objective: float, seconds: float, names: Sequence[str]) -> str:
+    """Return the line under `HEADING` for a round whose objective, to the user, is `objective`."""
+    notes = [] if round_.accepted else ["rejected"]
+    troubles = [
+        f"{name}: {solution.status.value}"
+        for name, solution in zip(names, round_.solutions, strict=True)
+        if solution.status is not SolveStatus.SOLVED
+    ]
+    notes += troubles[:2] + [f"{len(troubles) - 2} more"] * (len(troubles) > 2)
+    return _COLUMNS.format(
+        round_.number,
+        f"{objective:.9g}",
+        f"{round_.inconsistency:.2e}",
+        f"{round_.dual_residual:.2e}",
+        sum(cost.evaluations for cost in round_.costs),
+        f"{seconds:.2f}",
+        "; ".join(notes),
+    ).rstrip()
+
+
+def summary(history: History, objective: float) -> str:
+    """Return the status, the cost by subproblem, and each linking constraint's price and shares."""
+    rounds = f"{len(history)} round" + "s" * (len(history) != 1)
+    parts = [textwrap.fill(f"{history.exit_status} after {rounds}: {history.message}", 100)]
+    if history.final_round is not None:
+        name, row = history.objective_name, history.rounds.tolist().index(history.final_round)
+        parts.append(f"{name} = {_quantity(objective, history.units[name], 9)}")
+        parts.append("\n".join(_costs(history)))
+        parts += _linking_constraints(history, row)
+    return "\n\n".join(["", *parts])[1:]
+
+
+def _costs(history: History) -> Iterator[str]:
+    names = history.subproblems
+    if len(names) > _MOST_LINES:
+        names = sorted(names, key=lambda name: -history.seconds[name].sum())
+    shown, rest = _cut(names)
+    groups = [(name, [name]) for name in shown] + [(f"{len(rest)} more", rest)] * bool(rest)
+    width = max(len(title) for title in ("subproblem", *(title for title, _ in groups)))
+    yield f"{'subproblem':<{width}}  evaluations  gradients    seconds"
+    for title, members in (*groups, ("total", names)):
+        evaluations, gradients, seconds = (
+            sum(table[name].sum() for name in members)
+            for table in (history.evaluations, history.gradients, history.seconds)
+        )
+        yield f"{title:<{width}}  {evaluations:>11}  {gradients:>9}  {seconds:>9.2f}"
+
+
+def _linking_constraints(history: History, row: int) -> Iterator[str]:
+    entries = [
+        (name, int(entry))
+        for name, (lower, _) in history.bounds.items()
+        for entry in np.flatnonzero(~np.isnan(lower))
+    ]
+    shown, rest = _cut(entries)
+    for name, entry in shown:
+        yield "\n".join(_linking_constraint(history, row, name, entry))
+    if rest:
+        yield f"The other {len(rest)} linking constraints are in result.prices and result.shares."
+
+
+def _linking_constraint(history: History, row: int, name: str, entry: int) -> Iterator[str]:
+    units, objective_units = history.units[name], history.units[history.objective_name]
+    lower, upper = (side[entry] for side in history.bounds[name])
+    title = f"{name}[{entry}]" if len(history.bounds[name][0]) > 1 else name
+    if lower == upper:
+        limits = f"{title} = {lower:.6g}"
+    elif np.isfinite(upper):
+        limits = f"{lower:.6g} <= " * int(np.isfinite(lower)) + f"{title} <= {upper:.6g}"
+    else:
+        limits = f"{title} >= {lower:.6g}"
+    price = _quantity(history.prices[name][row, entry], objective_units)
+    yield f"{limits} {units or ''}".rstrip() + f", at a price of {price} per {units or 'unit'}"
+
+    shares = [
+        (owner, table[row, entry])
+        for owner, table in history.shares.get(name, {}).items()
+        if entry < table.shape[1] and table[:, entry].any()
+    ]
+    if len(shares) > _MOST_LINES:
+        shown, rest = _cut(sorted(shares, key=lambda share: -abs(share[1])))
+        shares = [*shown, (f"{len(rest)} more", sum(share for _, share in rest))]
+    width = max((len(owner) for owner, _ in shares), default=0)
+    for owner, share in shares:
+        yield f"  {owner:<{width}}  {share:>12.6g} {units or ''}".rstrip()
+
+
+def _cut(items: list[T]) -> tuple[list[T], list[T]]:
+    keep = len(items) if len(items) <= _MOST_LINES else _MOST_LINES - 1
+    return items[:keep], items[keep:]
+
+
+def _quantity(value: float, units: str | None, digits: int = 6) -> str:
+    return f"{value:.{digits}g} {units or ''}".rstrip()
