@@ -80,7 +80,6 @@ class NewtonMaster:
         )
         self._gradient = np.concatenate([r.gradient for r in responses]) / objective_size
         self._cost = master.cost * sizes / objective_size
-        self._softness = 1 / np.sqrt(_GAP_STIFFNESS * max(1.0, np.abs(self._slopes).max(initial=0)))
 
         row_sizes = np.sqrt(master.squares @ sizes**2)
         row_sizes[row_sizes == 0] = 1.0
@@ -89,9 +88,9 @@ class NewtonMaster:
         picks = sparse.csr_array((np.ones(count), (np.arange(count), links)), (count, len(design)))
         self._matrix = sparse.block_array(
             [
-                [-self._link_slopes, picks, -self._softness * sparse.eye_array(count)],
-                [block_diagonal([response.normals for response in responses]), None, None],
-                [None, rows, None],
+                [-self._link_slopes, picks],
+                [block_diagonal([response.normals for response in responses]), None],
+                [None, rows],
             ],
             format="csr",
         )
@@ -104,28 +103,32 @@ class NewtonMaster:
         )
 
     def plan(self, radius: float, residual: float) -> Plan | None:
-        """Return the best moves within `radius`. `residual` tells how short they may be."""
+        """Return the best moves within `radius`. `residual` tells how short they may be.
+
+        As Byrd and Omojokun do, first find how far the gaps can be closed, and then the cheapest
+        way to nearly that. The multipliers so price the objective, and never the gaps.
+        """
+        left = self._least_gaps(radius)
+        share = float(np.linalg.norm(left) / (np.linalg.norm(self._gaps) + 1e-12))
+        left += min(10 * share, 0.1) * (self._gaps - left)
         zoom = min(radius, max(np.sqrt(residual), 1e-3))
         damping = _DAMPING * min(residual, 1.0) + 1e-9
-        left = np.zeros(len(self._gaps))
-        program = self._program(radius, zoom, damping, left)
+        softness = 1 / np.sqrt(_GAP_STIFFNESS * np.abs(self._slopes).max(initial=1.0))
+        program = self._program(self._convex, damping, softness, radius, zoom, left)
         found = program.solve(self._linear_term() / zoom)
-        elastic = False
-        if found is not None:
-            stretch = zoom * found.point[len(found.point) - len(left) :]
-            force = np.abs(stretch).max(initial=0.0) / self._softness
-            elastic = force > 30 * (1 + np.abs(self._slopes).max(initial=0.0)) and bool(
-                np.linalg.norm(self._softness * stretch) > 1e-2 * np.linalg.norm(self._gaps)
-            )
-        if elastic:
-            # Ask for nine tenths of what can be closed, so that the multipliers price the
-            # objective and not the penalty (Byrd and Omojokun's two steps).
-            left = 0.9 * self._softness * stretch + 0.1 * self._gaps
-            program = self._program(radius, zoom, damping, left)
-            found = program.solve(self._linear_term() / zoom)
         if found is None:
             return None
-        return self._read(self._refine(program, found, zoom), zoom, elastic)
+        return self._read(self._refine(program, found, zoom), zoom, elastic=share > 0.1)
+
+    def _least_gaps(self, radius: float) -> Array:
+        """Return the gaps that are left when the moves do nothing but close them."""
+        zoom, count = np.abs(self._gaps).max(initial=0.0), len(self._gaps)
+        if zoom < 1e-11:
+            return self._gaps.copy()
+        flat = sparse.csr_array(self._convex.shape)
+        program = self._program(flat, 1e-9, 1.0, min(radius, 1e4 * zoom), zoom, np.zeros(count))
+        found = program.solve(np.zeros(self._matrix.shape[1] + count))
+        return self._gaps.copy() if found is None else zoom * found.point[-count:]
 
     def _linear_term(self) -> Array:
         """Return the Lagrangian's gradient: the program then finds the multipliers' change."""
@@ -137,7 +140,19 @@ class NewtonMaster:
             ]
         )
 
-    def _program(self, radius: float, zoom: float, damping: float, left: Array) -> SparseProgram:
+    def _program(
+        self,
+        hessian: sparse.csr_array,
+        damping: float,
+        softness: float,
+        radius: float,
+        zoom: float,
+        left: Array,
+    ) -> SparseProgram:
+        """Return the program in units of `zoom`.
+
+        Its last variables are stretches of unit curvature: ``gap = left + softness * stretch``.
+        """
         master, moves = self._decomposition.master, len(self._gradient)
         loose = self._decomposition.counts == 0
         leash = np.where(loose, radius, np.inf)
@@ -155,14 +170,19 @@ class NewtonMaster:
             left - self._gaps,
             self._row_upper,
         ]
+        low, high = np.concatenate(lower), np.concatenate(upper)
+        # Limits that no move can reach only make an interior-point method lose digits.
+        low[low < -1e4 * (radius + zoom)] = -np.inf
+        high[high > 1e4 * (radius + zoom)] = np.inf
         diagonal = np.concatenate([np.full(moves, damping), damping * loose, np.ones(len(left))])
-        convex = self._convex.copy()
-        convex.resize(len(diagonal), len(diagonal))
+        padded = hessian.copy()
+        padded.resize(len(diagonal), len(diagonal))
+        stretches = -softness * sparse.eye_array(self._matrix.shape[0], len(left), format="csr")
         return SparseProgram(
-            convex + sparse.diags_array(diagonal),
-            self._matrix,
-            np.concatenate(lower) / zoom,
-            np.concatenate(upper) / zoom,
+            padded + sparse.diags_array(diagonal),
+            sparse.hstack([self._matrix, stretches], format="csr"),
+            low / zoom,
+            high / zoom,
         )
 
     def _refine(self, program: SparseProgram, found: Minimum, zoom: float) -> Minimum:

@@ -67,6 +67,7 @@ class SparseProgram:
         settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
         settings.max_iter = 100
+        settings.infeasibility_threshold = 1e9  # it gives up early on stiff programs
         self._solver.setup(
             sparse.csc_matrix(hessian),
             np.zeros(count),
