@@ -89,7 +89,7 @@ class MasterSizes:
         sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
         span = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
         sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))
-        return np.where(np.isnan(master.sizes), np.minimum(sizes, span), master.sizes)
+        return np.fmax(np.minimum(sizes, span), master.sizes)
 
     def _fair_shares(self, sizes: Array) -> Array:
         """Return the least value at which each variable is an average term of a linking row."""
