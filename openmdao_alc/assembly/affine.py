@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ..coordination.structure import Array
+from ..coordination.structure import Array, EvaluationError
 from ..partition.graph import ancestors
 from .adapter.graph import Model
 from .adapter.partials import dependencies, differencing_of, has_partials, is_implicit
@@ -71,15 +71,16 @@ def affine_sums(model: Model, members: Sequence[int], results: Sequence[int]) ->
                 affine &= np.abs(error) <= TOLERANCE * size
                 if not affine.any():
                     return {}
-        if exact and affine.all():
-            affine &= _same_slopes(program.jacobian(point), slopes)
+        if exact:
+            with suppress(EvaluationError):  # of a row that is not affine
+                affine &= _same_slopes(program.jacobian(point), slopes)
         constants = _constants(base, slopes, start)
         return {
             results[row]: Sum(
                 {inputs[at]: float(slopes[row, at]) for at in np.flatnonzero(slopes[row])},
                 float(constants[row]),
             )
-            for row in np.flatnonzero(affine)
+            for row in np.flatnonzero(affine).tolist()
         }
     return {}
 

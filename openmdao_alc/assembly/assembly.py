@@ -210,7 +210,7 @@ class Assembly:
             linking[block.links[first:]] = values[block.link_rows][first:]
         for row, value in zip(formulation.rows, master.matrix @ linking, strict=True):
             write(row.goal.entries[row.position], value + row.sum.constant)
-        total = master.offset + master.cost @ design + sum(values[0] for values in responses)
+        total = master.offset + float(master.cost @ design) + sum(float(v[0]) for v in responses)
         write(self._model.objective.entries[0], formulation.sign * total)
 
     def _warn(self, partition: Partition) -> None:

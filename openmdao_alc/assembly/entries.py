@@ -74,7 +74,7 @@ class Entries:
                     (values > 0) & (values < np.inf) if key == "ref" else values == values
                 )
             except (TypeError, ValueError):
-                valid = False
+                valid = np.False_
             if not valid:
                 raise ValueError(
                     f"couplings has {key}={given!r} for '{name}'. Give one "

@@ -69,7 +69,7 @@ class Frame:
         """Return a component's derivatives with respect to these slots."""
         path = unit.system.pathname
         if path not in self._partials:
-            self._partials[path] = Partials(unit, self.varies, self.model.mode)
+            self._partials[path] = Partials(self.model, unit, self.varies)
         return self._partials[path]
 
     @staticmethod

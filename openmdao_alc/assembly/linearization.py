@@ -92,12 +92,11 @@ class Linearization:
             parts = [self._derivatives(*groups[at]) for at in loop]
             first = parts[0]
             lone = len(loop) == 1 and loop[0] not in sources(loop[0])
-            if lone and isinstance(first, Partials) and works_by_products(first.unit.system):
-                if frame.computed[first.rows].all():
-                    stages.append(Products(first))
-                    self._mode = frame.model.mode  # it may have only the mode that it was set up in
-                    continue
-            if lone and not first.implicit:
+            whole = lone and frame.computed[first.rows].all()
+            if whole and isinstance(first, Partials) and works_by_products(first.unit.system):
+                stages.append(Products(first))
+                self._mode = frame.model.mode  # it may have only the mode that it was set up in
+            elif lone and not first.implicit:
                 stages.append(Explicit(first, wanted, frame.varies))
             else:
                 name = ", ".join(f"'{graph.components[groups[at][0][0]].path}'" for at in loop)

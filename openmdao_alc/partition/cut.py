@@ -101,7 +101,8 @@ def _join(
                     "output of it. Discrete values cannot be linked: put both in one subproblem."
                 )
             joined.union(path, other)
-            named.update({joined[path]: name for name in names})
+            if names:
+                named[joined[path]] = names.pop()
 
     together: dict[str, list[str]] = {joined[paths[0]]: [] for paths in listed.values()}
     for path in systems:

@@ -55,7 +55,7 @@ class _Placement:
                 self._found(at, reason)
 
         feed_anchors = reach(self.drafts, lambda at: self.nodes[at].sources)
-        for at in self._turns():
+        for at in self._turns(feed_anchors):
             self._place(at, at in feed_anchors)
         if not self.eager:
             self._absorb([at for at in self.drafts if at not in anchors])
@@ -75,14 +75,16 @@ class _Placement:
                 anchors[at] = "has design variables of its own"
         return anchors
 
-    def _turns(self) -> list[int]:
-        """Return the other nodes: first those that read least, and last those that feed none."""
+    def _turns(self, feed_anchors: set[int]) -> list[int]:
+        """Return the other nodes, so that disciplines come before what merely gathers."""
 
         def turn(at: int) -> tuple[int, int]:
             needs = self._needs(at)
             if not self.nodes[at].consumers:
-                return 2, len(needs)
-            return (0, len(needs)) if needs <= self.graph.design else (1, 0)
+                return 3, len(needs)
+            if needs <= self.graph.design:
+                return int(at not in feed_anchors), len(needs)
+            return 2, 0
 
         done = self.drafts.keys() | self.expanders.keys()
         return sorted((at for at in self.cut.order if at not in done), key=turn)
@@ -100,7 +102,7 @@ class _Placement:
         knowers = list(islice(self._knowers(needs), 2))
         if design == needs and node.consumers and not self.cut.by_user:
             apart = self.eager or len(node.members) > 1 or len(knowers) > 1
-            if apart and not feeds_anchor and knowers:
+            if not feeds_anchor and (apart if knowers else not self.is_affine(node.members)):
                 self._found(at, "computes terms of its own from shared design variables")
                 return
             if len(knowers) > 1:
@@ -163,14 +165,13 @@ class _Placement:
         """Give every draft the components of expanders that it needs, and return the hosts."""
         graph = self.graph
         shared = {number for at in self.expanders for number in self.nodes[at].members}
-        hosts: dict[int, list[int]] = {at: [] for at in self.expanders}
+        hosts: dict[int, dict[int, None]] = {at: {} for at in self.expanders}
 
         def host(draft: int, wanted: set[int]) -> None:
             for number in sorted(graph.feeding(wanted, shared)):
                 self.drafts[draft].members.add(number)
                 self.home.setdefault(number, draft)
-                if draft not in hosts[self.cut.node_of[number]]:
-                    hosts[self.cut.node_of[number]].append(draft)
+                hosts[self.cut.node_of[number]][draft] = None
 
         for at, draft in sorted(self.drafts.items()):
             host(at, {source for number in draft.members for source in graph.upstream[number]})
@@ -180,8 +181,8 @@ class _Placement:
                 self.placed[at] = Role.EXPANDER, self._expansion(at)
             else:
                 self._found(at, "has design variables of its own")
-            host(hosts[at][0] if hosts[at] else at, rest)
-        return hosts
+            host(next(iter(hosts[at]), at), rest)
+        return {at: list(drafts) for at, drafts in hosts.items()}
 
     def _expansion(self, at: int) -> str:
         width = max(self.nodes[at].consumers.values())

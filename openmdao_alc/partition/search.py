@@ -79,7 +79,7 @@ def _idle_systems(graph: ModelGraph) -> Iterator[Decision]:
     """Yield the top-level systems that the optimization does not run."""
     tops: dict[str, list[int]] = {}
     for number, component in enumerate(graph.components):
-        if component.reads or any(graph.producer[entry] >= 0 for entry in component.outputs):
+        if component.reads or graph.design.isdisjoint(component.outputs):
             tops.setdefault(component.path.partition(".")[0], []).append(number)
     tops.pop("_auto_ivc", None)
     for top, members in tops.items():

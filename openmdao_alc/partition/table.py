@@ -71,7 +71,7 @@ class PartitionTable:
         def ends(link: Link) -> str:
             return (f"{link.source} -> " if link.source else "") + names(link.subproblems)
 
-        sections = [
+        sections: list[tuple[tuple[str, ...], list[tuple[str, ...]]]] = [
             (
                 ("Subproblem", "Own variables", "Copies", "Constraints", "Links"),
                 [(s.name, *map(str, s[2:])) for s in self.summaries],

@@ -116,7 +116,10 @@ def assert_matches_model(prob, assembly, tolerance=1e-7, totals=None):
 
 def total_derivatives(prob):
     prob.run_model()
-    return prob.compute_totals(driver_scaling=False)
+    design, responses = stated(prob)
+    totals = prob.compute_totals(driver_scaling=False)
+    linear = [name for name in responses if (name, next(iter(design))) not in totals]
+    return totals | (prob.compute_totals(linear, list(design)) if linear else {})
 
 
 def solve_joined(assembly):
@@ -160,3 +163,17 @@ def solve_joined(assembly):
     )
     label = assembly.layout.objective
     return label.factor * values(result.x)[0] + label.offset
+
+
+def objective_of(prob):
+    """Return the objective in the user's units."""
+    (value,) = prob.driver.get_objective_values(driver_scaling=False).values()
+    return value.item()
+
+
+def solve_all_in_one(prob):
+    """Return the optimum that OpenMDAO's own SLSQP driver finds."""
+    prob.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-10, maxiter=500, disp=False)
+    prob.driver.options["singular_jac_behavior"] = "ignore"
+    assert prob.run_driver().success
+    return objective_of(prob)

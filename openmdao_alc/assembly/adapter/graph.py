@@ -32,7 +32,6 @@ class Model:
         self.root = root = problem.model
         self.mode: str = problem._orig_mode
         self.systems: dict[str, System] = {s.pathname: s for s in root.system_iter(True)}
-        self.systems["_auto_ivc"] = root._auto_ivc
 
         self.entries: dict[str, range] = {
             name: range(start, stop) for name, start, stop in root._outputs.ranges()
@@ -45,6 +44,8 @@ class Model:
         self.number_of = {c.pathname: number for number, c in enumerate(self.components)}
         self.graph = self._read_graph()
 
+        self.jacobians: dict[str, object] = {}
+        """The Jacobians whose approximations have been set up for the blocks, by component."""
         self.live_in: dict[str, set[int]] = defaultdict(set)
         """The live components of each group."""
         for number in self.graph.live:

@@ -13,6 +13,7 @@ from openmdao.utils.class_util import overrides_method
 from scipy import sparse
 
 from ...coordination.structure import Array, Indices
+from .graph import Model
 from .system import Unit, scaled
 
 
@@ -33,7 +34,7 @@ def differencing_of(group: System) -> Differencing | None:
         return None
     method = next(iter(group._approx_schemes), "fd")
     given = {k: v for k, v in group._owns_approx_jac_meta.items() if k in Differencing._fields}
-    return Differencing(**given | {"method": method})
+    return Differencing(method)._replace(**given)
 
 
 def is_implicit(component: System) -> bool:
@@ -79,17 +80,26 @@ def _spans(vector: Any) -> dict[str, slice]:
     return {name: slice(start, stop) for name, start, stop in vector.ranges()}
 
 
+def _coordinates(matrix: Any) -> tuple[Indices, Indices]:
+    """Return the row and the column of each number in ``matrix.data``."""
+    if matrix.format == "coo":
+        return matrix.coords
+    major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    return (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
+
+
 class Partials:
     """The derivatives of one component's results or residuals, with respect to slots."""
 
-    def __init__(self, unit: Unit, varies: NDArray[np.bool_], mode: str) -> None:
-        self.unit, self.mode = unit, mode
+    def __init__(self, model: Model, unit: Unit, varies: NDArray[np.bool_]) -> None:
+        self._model, self.unit = model, unit
         self.implicit = is_implicit(unit.system)
         self.rows = np.arange(unit.outputs.start, unit.outputs.stop)
         self._varying = varies[unit.sources]
         self._keys: list[tuple[str, str]] = []
+        self._sparse: list[int] = []  # which of the keys hold SciPy's matrices
+        self._structure: list[bytes] = []
         self._pattern: tuple[Indices, Indices, Array] | None = None
-        self._jacobian = None
 
     def linearize(self, solved_alone: bool) -> None:
         """Linearize the component where it stands. `solved_alone` says that it has just run."""
@@ -108,16 +118,26 @@ class Partials:
 
         OpenMDAO drops for good a scheme that one ``compute_totals`` had no use for.
         """
-        system = self.unit.system
-        if self._jacobian is system._jacobian is not None and not system._old_relevance[1]:
-            if system._old_relevance[0] is system._relevance:
-                return
+        system, model = self.unit.system, self._model
+        ours = model.jacobians.get(system.pathname)
+        unchanged = system._old_relevance == (system._relevance, False)
+        if unchanged and ours is not None and ours is system._jacobian:
+            return
         for meta in system._subjacs_info.values():
             if meta.get("method") in ("fd", "cs"):
                 system._get_approx_scheme(meta["method"])
         system._old_relevance = (None, None)
         system._get_jacobian()
-        self._jacobian = system._jacobian
+        model.jacobians[system.pathname] = system._jacobian
+
+        coloring = system._coloring_info
+        if coloring.dynamic or coloring.static or isinstance(system, om.ExecComp):
+            return
+        sources = model.wiring_of(system).sources
+        for name, span in _spans(system._inputs).items():
+            if not any(map(model.graph.varies, sources[span])):
+                for scheme in system._approx_schemes.values():
+                    scheme._wrt_meta.pop(name, None)
 
     def triplets(self) -> tuple[tuple[Indices, Indices, Array], Array]:
         """Return the rows, columns and factors, and the values that the factors multiply.
@@ -128,17 +148,29 @@ class Partials:
         if system.matrix_free:
             return self._probe()
         info = system._subjacs_info
-        pattern = self._pattern or self._read_pattern()
+        if self._pattern is None or self._structure != self._read_structure():
+            self._pattern = self._read_pattern()
+            self._structure = self._read_structure()
         values = [info[key]["val"] for key in self._keys]
-        if self._pattern is None:
-            values = [value.tocoo().data if sparse.issparse(value) else value for value in values]
-        return pattern, np.concatenate(values or [np.zeros(0)], axis=None).real
+        for at in self._sparse:
+            values[at] = values[at].data
+        return self._pattern, np.concatenate(values or [np.zeros(0)], axis=None).real
+
+    def _read_structure(self) -> list[bytes]:
+        """Return the indices of SciPy's matrices, which a component is free to replace."""
+        info = self.unit.system._subjacs_info
+        matrices = [info[self._keys[at]]["val"] for at in self._sparse]
+        return [
+            part.tobytes()
+            for m in matrices
+            for part in (m.coords if m.format == "coo" else (m.indices, m.indptr))
+        ]
 
     def _read_pattern(self) -> tuple[Indices, Indices, Array]:
         unit, system = self.unit, self.unit.system
         outputs, inputs = _spans(system._outputs), _spans(system._inputs)
         parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-        self._keys, fixed = [], True
+        self._keys, self._sparse = [], []
         for (of, wrt), meta in system._subjacs_info.items():
             if wrt in inputs and self._varying[inputs[wrt]].any():
                 columns, factors = unit.sources[inputs[wrt]], unit.factor[inputs[wrt]]
@@ -153,16 +185,14 @@ class Partials:
             elif meta["rows"] is not None:
                 at_row, at_column = meta["rows"], meta["cols"]
             elif sparse.issparse(meta["val"]):
-                matrix, fixed = meta["val"].tocoo(), False
-                at_row, at_column = matrix.row, matrix.col
+                self._sparse.append(len(self._keys))
+                at_row, at_column = _coordinates(meta["val"])
             else:
                 at_row, at_column = np.divmod(np.arange(rows.size * columns.size), columns.size)
             self._keys.append((of, wrt))
             parts.append((rows[at_row], columns[at_column], factors[at_column]))
         rows, columns, factors = map(np.concatenate, zip(*parts, strict=True))
-        pattern = rows, columns, factors
-        self._pattern = pattern if fixed else None
-        return pattern
+        return rows, columns, factors
 
     def _probe(self) -> tuple[tuple[Indices, Indices, Array], Array]:
         """Build a matrix-free component's matrix from products."""
@@ -173,11 +203,11 @@ class Partials:
             columns, factors = np.r_[columns, self.rows], np.r_[factors, np.ones(size)]
             wanted = np.r_[wanted, np.ones(size, bool)]
         matrix = np.zeros((size, columns.size))
-        if self.mode == "rev" or (self.mode != "fwd" and size < wanted.sum()):
+        if self._model.mode == "rev" or (self._model.mode != "fwd" and size < wanted.sum()):
             for row in range(size):
                 matrix[row] = self.pull(np.eye(1, size, row)[0])[: columns.size]
         else:
-            for column in np.flatnonzero(wanted):
+            for column in np.flatnonzero(wanted).tolist():
                 seed = np.eye(1, unit.sources.size + size, column)[0]
                 matrix[:, column] = self.push(seed[:-size], seed[-size:])
         at_row, at_column = np.nonzero(matrix)

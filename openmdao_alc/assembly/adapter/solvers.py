@@ -1,7 +1,7 @@
 """The user's nonlinear solvers: what they can do, and how they are made to finish the job.
 
 A solver that stops at a loose tolerance gives values that depend on where it started. An optimizer
-sees that as noise. So while a subproblem runs, each solver goes on until its residual stops falling.
+sees that as noise. So in a subproblem, each solver goes on until its residual stops falling.
 """
 
 from __future__ import annotations
@@ -14,13 +14,15 @@ import openmdao.api as om
 from openmdao.core.system import System
 from openmdao.solvers.solver import NonlinearSolver
 
-from ...coordination.structure import EvaluationError
+from ...coordination.structure import Array, EvaluationError
 
 TIGHT = 1e-12
 """A residual at which no solver needs to go on."""
-ROUND_OFF = 1e-9
-"""A residual that no longer falls is round-off if it is this small beside the largest output."""
-STAGNANT = 0.95
+ROUND_OFF = 1e-11
+"""A relative change of the outputs that is taken for round-off once the residual stops falling."""
+PROGRESS = 0.999
+PATIENCE = 4
+"""Sweeps need not lower the residual every time. This many in a row may fail to."""
 NEWTON_ITERATIONS = 30
 SWEEPS = 200
 
@@ -62,22 +64,41 @@ class _Judge:
         self.measure = self.solver._iter_get_norm
         self.atol, self.rtol = self.solver.options["atol"], self.solver.options["rtol"]
         self.start = self.solver._iter_initialize
-        self.first = self.last = np.inf
+        self.patience = 1 if isinstance(self.solver, om.NewtonSolver) else PATIENCE
         self.converged = True
+        self._reset()
+
+    def _reset(self) -> None:
+        self.first = self.best = self.last = np.inf
+        self.misses = 0
+        self.outputs = self.system._outputs.asarray(copy=True)
 
     def initialize(self) -> tuple[float, float]:
-        self.first = self.last = np.inf
+        self._reset()
         return self.start()
 
     def norm(self) -> float:
-        norm = self.measure()
+        self.last = norm = self.measure()
         if self.first == np.inf:
             self.first = norm
-        stagnant, self.last = norm > STAGNANT * self.last, norm
-        self.converged = norm <= max(self.atol, self.rtol * self.first) < np.inf or (
-            stagnant and norm <= ROUND_OFF * np.abs(self.system._outputs.asarray()).max()
+        self.misses = 0 if norm < PROGRESS * self.best else self.misses + 1
+        self.best = min(self.best, norm)
+        before, self.outputs = self.outputs, self.system._outputs.asarray(copy=True)
+        at_floor = self.misses > 0 and self._has_settled(before)
+        self.converged = at_floor or norm <= max(self.atol, self.rtol * self.first) < np.inf
+        done = at_floor or norm <= TIGHT or self.misses >= self.patience
+        return 0.0 if self.converged and done else norm
+
+    def _has_settled(self, before: Array) -> bool:
+        """Tell whether the outputs move by round-off only, and not because a bound holds them."""
+        outputs, search = self.outputs, self.solver.linesearch
+        sizes = np.abs(outputs) + 1e-6 * np.abs(outputs).max()
+        if not np.isfinite(self.last) or not np.all(np.abs(outputs - before) <= ROUND_OFF * sizes):
+            return False
+        bounds = (getattr(search, side, None) for side in ("_lower_bounds", "_upper_bounds"))
+        return not any(
+            b is not None and np.any(np.abs(outputs - b) <= 1e-9 * sizes) for b in bounds
         )
-        return 0.0 if self.converged and (stagnant or norm <= TIGHT) else norm
 
 
 @contextmanager
@@ -89,7 +110,7 @@ def converging(systems: Sequence[System]) -> Iterator[None]:
     try:
         for system in systems:
             solver = system._nonlinear_solver
-            changes = {"iprint": -1, "err_on_non_converge": True}
+            changes: dict[str, float] = {"iprint": -1, "err_on_non_converge": True}
             if type(solver)._solve is NonlinearSolver._solve and (
                 type(solver).solve is NonlinearSolver.solve
             ):

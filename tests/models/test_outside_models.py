@@ -1,0 +1,40 @@
+import pytest
+from models import outside
+from models.checks import assemble, assert_matches_model, total_derivatives
+
+PACKAGES = {"oas": "openaerostruct", "dymos": "dymos"}
+
+
+def build(name):
+    pytest.importorskip(PACKAGES.get(name.split("_")[0], "openmdao"))
+    return outside.build(name)
+
+
+@pytest.mark.parametrize("name", outside.CASES)
+def test_blocks_agree_with_the_whole_model(name):
+    prob = build(name)
+    assembly = assemble(prob)
+    assert len(assembly.partition.subproblems) >= outside.CASES[name].subproblems
+    assert_matches_model(prob, assembly, 1e-5)
+
+
+def test_a_wing_is_linked_by_its_twist_and_not_by_its_mesh():
+    partition = assemble(build("oas_aero_multipoint")).partition
+    assert partition.subproblems == {f"pt{i}": [f"pt{i}", "wing"] for i in range(3)}
+    assert [(link.name, link.size) for link in partition.links] == [("wing.twist_cp", 2)]
+
+
+def test_partials_that_an_earlier_caller_had_no_use_for_come_back():
+    prob = build("oas_aerostruct")
+    totals = total_derivatives(build("oas_aerostruct"))
+    prob.run_model()
+    prob.compute_totals("wing.structural_mass", "wing.thickness_cp")
+    assert_matches_model(prob, assemble(prob), 1e-6, totals)
+
+
+def test_phases_can_be_named_as_subproblems():
+    prob = build("dymos_cannonball")
+    phases = {"up": ["ball", "traj.phases.up"], "down": ["traj.phases.down"]}
+    assembly = assemble(prob, partition=phases)
+    assert [function.kind for function in assembly.partition.functions] == ["affine"] * 5
+    assert_matches_model(prob, assembly, 1e-6)
