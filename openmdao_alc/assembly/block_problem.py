@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.driver import Driver
 
 from ..coordination.structure import Array, Block, Functions, Indices
 from .adapter.driver import AdaptedDriver, Cases, nested_problem, save_state
@@ -71,24 +72,39 @@ class BlockProblem:
             model.add_design_var(piece.name, **_bounds(lower, upper, piece.entries))
         self.declared = dict(self._declare_constraints(block))
         self.problem.setup(parent=self.parent)
+        self.problem.final_setup()
         variables.write(self.problem, np.clip(block.start, block.lower, block.upper))
 
     def _declare_constraints(self, block: Block) -> Iterator[tuple[str, Indices]]:
-        """Yield each one's name and entries. OpenMDAO wants a variable's equalities apart."""
+        """Yield each one's name and entries."""
         lower = self.constraints.to_user(block.constraint_lower)
         upper = self.constraints.to_user(block.constraint_upper)
+        equal = lower == upper
+        parts = equal.astype(int)  # OpenMDAO wants equalities apart from inequalities
+        if _has_constraint_objects(self.problem.driver):
+            # OpenMDAO 3.45 hands these optimizers only the last entry of a constraint, and gives
+            # the gradient of one without a lower bound the wrong sign.
+            parts, lower = np.arange(len(lower)), np.maximum(lower, -1e20)
         for piece in self.constraints:
-            equal = (lower == upper)[piece.entries]
-            for part in np.unique(equal):
-                indices = np.flatnonzero(equal == part)
-                entries = piece.entries[indices]
-                limits: dict[str, Any] = (
-                    {"equals": lower[entries]} if part else _bounds(lower, upper, entries)
+            for number, part in enumerate(np.unique(parts[piece.entries])):
+                indices = np.flatnonzero(parts[piece.entries] == part)
+                entries, alias = (
+                    piece.entries[indices],
+                    f"{piece.name}:{number}" if number else None,
                 )
-                if len(indices) < len(equal):
-                    limits |= {"indices": indices, "alias": piece.name + ":equal" if part else None}
-                self.problem.model.add_constraint(piece.name, **limits)
-                yield limits.get("alias") or piece.name, entries
+                limits = _bounds(lower, upper, entries)
+                self.problem.model.add_constraint(
+                    piece.name,
+                    **({"equals": lower[entries]} if equal[entries[0]] else limits),
+                    indices=indices if len(indices) < len(piece.entries) else None,
+                    alias=alias,
+                )
+                yield alias or piece.name, entries
+
+
+def _has_constraint_objects(driver: Driver) -> bool:
+    optimizers = ("trust-constr", "COBYQA", "differential_evolution", "shgo")
+    return isinstance(driver, om.ScipyOptimizeDriver) and driver.options["optimizer"] in optimizers
 
 
 def _bounds(lower: Array, upper: Array, entries: Indices) -> dict[str, Any]:

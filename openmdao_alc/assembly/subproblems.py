@@ -12,7 +12,7 @@ from openmdao.core.driver import Driver
 from ..coordination.penalty import Penalty
 from ..coordination.records import Round, SolveStatus
 from ..coordination.structure import Array, Block
-from ..coordination.subproblem import Attempt, Optimizer, Subproblem
+from ..coordination.subproblem import Attempt, Subproblem, Watch
 from .adapter.recording import has_recorders
 from .assembly import Assembly
 from .block_problem import BlockProblem, Undisturbed, Visit
@@ -26,7 +26,7 @@ class SubProblem(BlockProblem):
 
     def build(self, block: Block, labels: BlockLayout, targets: Array) -> None:
         """Make the model for `block`."""
-        self._block = block
+        self._block, self._has_warned = block, False
         variables = Variables(labels.variables)
         constraints = Variables(labels.constraints, "constraint:")
         responses = Variables(labels.links, "response:")
@@ -68,21 +68,28 @@ class SubProblem(BlockProblem):
         for name, entries in self.declared.items():
             sizes = attempt.constraint_sizes * constraints.factors
             model.set_constraint_options(name, ref=np.abs(sizes[entries]))
-        model.set_objective_options("objective", ref=attempt.objective_size)
+        model.set_objective_options("objective", ref0=0.0, ref=attempt.objective_size)
 
         self.hold(attempt.start, attempt.penalty)
         functions, self._proxy.functions = self._proxy.functions, attempt.subproblem
         try:
             result = self.problem.run_driver(case_prefix=f"round{attempt.round}")
-        except om.AnalysisError:
-            # Few drivers step back from a bad point. The built-in optimizer takes over, and does.
-            return attempt.start, True
+            failure = None if result.success else "reported a failure"
+        except om.AnalysisError as error:  # few drivers step back from a bad point
+            failure = f"stopped at a point that cannot be evaluated ({error})"
         finally:
             self._proxy.functions = functions
         point = self.variables.read(self.problem)
-        if not np.isfinite(point).all():
-            return attempt.start, False
-        return point, bool(result.success)
+        if failure is None and np.isfinite(point).all():
+            return point, True
+        if not self._has_warned:
+            self._has_warned = True
+            om.issue_warning(
+                f"In round {attempt.round}, the driver of subproblem '{self._block.name}' "
+                f"{failure or 'ended at NaN'}. The built-in optimizer does such rounds instead.",
+                category=om.DriverWarning,
+            )
+        return attempt.start, True
 
 
 class Subproblems(Mapping[str, om.Problem]):
@@ -167,13 +174,17 @@ class Subproblems(Mapping[str, om.Problem]):
                 f"{list(self)}. Use one of these names; print(driver.partition) explains them."
             )
 
-    def optimizer(self, name: str) -> Optimizer | None:
-        """Return the way to a subproblem's Problem, if it has a driver or a recorder to serve."""
-        if name not in self or (name not in self._drivers and name not in self._built):
-            return None
+    def for_coordination(self, block: Block, watch: Watch | None) -> Subproblem:
+        """Return a block's subproblem, which uses its Problem only for a driver or a recorder."""
+        name = block.name
+        if block.in_master or (name not in self._drivers and name not in self._built):
+            return Subproblem(block, watch=watch)
         built = self._get(name)
         driver = built.problem.driver
-        return built.attempt if driver is not built.built_in or has_recorders(driver) else None
+        if driver is built.built_in and not has_recorders(driver):
+            return Subproblem(block, watch=watch)
+        built.problem.final_setup()  # only then does a driver know whether it uses gradients
+        return Subproblem(block, built.attempt, watch, differences=not driver.supports["gradients"])
 
     def _get(self, name: str) -> SubProblem:
         if name not in self._built:

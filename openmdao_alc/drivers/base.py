@@ -32,7 +32,7 @@ from ..reporting.history import History
 from ..reporting.record import Record, describe_problem
 from .hotstart import Checkpoint, RecorderFiles
 from .journal import Journal, Trace
-from .result import CoordinationResult, add_cost, conclude
+from .result import CoordinationResult, conclude
 from .verification import WholeModel
 
 T = TypeVar("T")
@@ -227,12 +227,12 @@ class DecompositionDriver(AdaptedDriver):
         checkpoint = self._on_root(self._files.read) if self.options["hotstart_file"] else None
         general = checkpoint.general if checkpoint else frozenset()
         settings = self._settings()
-        cases = stack.enter_context(Cases(self))
-        journal = self._journal = Journal(self, cases, self._is_root())
+        self.iter_count += self._files.first_case()
+        journal = self._journal = Journal(self, stack.enter_context(Cases(self)), self._is_root())
         assembly = self._assemble(stack, general, has_run=False)
         return_to_start = save_state(problem_of(self))
         while True:
-            decomposition, restart = self._begin(assembly, general, checkpoint, journal, cases)
+            decomposition, restart = self._begin(assembly, general, checkpoint, journal)
             whole = WholeModel(self, assembly, settings.tol)
             outcome = self._coordinate(decomposition, settings, restart, journal, whole)
             settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
@@ -256,7 +256,7 @@ class DecompositionDriver(AdaptedDriver):
         if outcome.best is not None:
             self.result.objective = whole.objective()
         self._history = journal.end(outcome, self.result.objective)
-        conclude(self.result, self._history)
+        conclude(self.result, self._history, journal.costs)
 
     def _begin(
         self,
@@ -264,29 +264,25 @@ class DecompositionDriver(AdaptedDriver):
         general: frozenset[str],
         checkpoint: Checkpoint | None,
         journal: Journal,
-        cases: Cases,
     ) -> tuple[Decomposition, Restart | None]:
         """Make sure that the run can go ahead, and only then let it touch a recorded file."""
         self._subproblems.check_drivers()
         decomposition, restart = assembly.decomposition, None
-        header = self._header(assembly, general, checkpoint)
+        header = self._header(assembly, general)
         if checkpoint:
             decomposition, restart = checkpoint.resume(decomposition, header)
             journal.say(f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n")
         if self._is_root():
-            cases.skip(self._files.release())
-        journal.begin(assembly, header)
+            self._files.release()
+        journal.begin(assembly, header | {"after_round": restart.number if restart else None})
         return decomposition, restart
 
-    def _header(
-        self, assembly: Assembly, general: frozenset[str], checkpoint: Checkpoint | None
-    ) -> Record:
+    def _header(self, assembly: Assembly, general: frozenset[str]) -> Record:
         described = assembly.describe()
         return describe_problem(assembly.decomposition, assembly.layout) | {
             "driver": type(self).__name__,
             "method": self._method()[0],
             "tol": self.options["tol"],
-            "after_round": checkpoint.last_number if checkpoint else None,
             "general": sorted(general),
             "partition": {
                 key: described[key] for key in ("table", "decisions", "links", "functions")
@@ -303,7 +299,7 @@ class DecompositionDriver(AdaptedDriver):
     ) -> Outcome:
         traced = self.options["record_subproblems"]
         subproblems = [
-            Subproblem(block, self._subproblems.optimizer(block.name), Trace() if traced else None)
+            self._subproblems.for_coordination(block, Trace() if traced else None)
             for block in decomposition.blocks
         ]
         fetches = dict.fromkeys(range(len(subproblems)), Trace.fetch)
@@ -322,6 +318,5 @@ class DecompositionDriver(AdaptedDriver):
                 verify=whole.complaint,
                 restart=restart,
             )
-        for block, cost in zip(decomposition.blocks, outcome.costs, strict=True):
-            add_cost(self.result, block.name, cost)
+        journal.charge(outcome.costs)
         return outcome

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 
-from ..assembly.adapter.recording import HeldRecorder, has_started, recorder_paths
+from ..assembly.adapter.recording import HeldRecorder, has_started, next_case_number, recorder_paths
 from ..coordination.records import Restart
 from ..coordination.structure import Array, Decomposition
 from ..reporting.case_file import read_runs
@@ -32,8 +32,13 @@ class Checkpoint:
         """The linking components that the recorded run had found not to be affine."""
         return frozenset(self.header["general"])
 
-    def resume(self, decomposition: Decomposition, header: Record) -> tuple[Decomposition, Restart]:
-        """Return the problem that `header` describes, started from here, or refuse another's."""
+    def resume(
+        self, decomposition: Decomposition, header: Record
+    ) -> tuple[Decomposition, Restart | None]:
+        """Return the problem that `header` describes, started from here, or refuse another's.
+
+        Another method's multipliers and weights would mislead, so it passes on only its design.
+        """
         if difference := first_difference(self.header, header):
             raise ValueError(
                 f"{header['driver']}: hotstart_file '{self.path}' is from another model or "
@@ -46,16 +51,17 @@ class Checkpoint:
         ]
         master = decomposition.master
         start = np.clip(_array(self.round["design"]), master.lower, master.upper)
-        same_method = all(self.header[key] == header[key] for key in ("driver", "method"))
-        restart = Restart(
+        started = Decomposition(blocks, replace(master, start=start))
+        if any(self.header[key] != header[key] for key in ("driver", "method")):
+            return started, None
+        return started, Restart(
             number=self.last_number,
             targets=_array(self.round["targets"]),
             multipliers=_array(self.round["multipliers"]),
             weights=_array(self.round["weights"]),
             sizes=_array(self.round["sizes"]),
-            state=_numbers_in(self.round.get("state", {})) if same_method else {},
+            state=_numbers_in(self.round.get("state", {})),
         )
-        return Decomposition(blocks, replace(master, start=start)), restart
 
 
 class RecorderFiles:
@@ -98,13 +104,19 @@ class RecorderFiles:
             "Leave out hotstart_file to start afresh."
         )
 
-    def release(self) -> int:
-        """Let the recorders at their files. Return how many driver cases these already hold."""
-        kept = 0
+    def first_case(self) -> int:
+        """Return the number of this run's first case, after those that its file keeps."""
+        kept = [held.path for held in self._held.values() if self._keeps_cases(held)]
+        return next_case_number(kept[0]) if kept else 0
+
+    def release(self) -> None:
+        """Let the recorders at their files."""
         while self._held:
             _, held = self._held.popitem()
-            kept += held.release(self._has_rounds and self._is_hotstart(held.path))
-        return kept
+            held.release(self._keeps_cases(held))
+
+    def _keeps_cases(self, held: HeldRecorder) -> bool:
+        return self._has_rounds and self._is_hotstart(held.path)
 
     def _is_hotstart(self, path: Path) -> bool:
         other = self._hotstart

@@ -10,7 +10,7 @@ from ..assembly.adapter.driver import AdaptedDriver, Cases
 from ..assembly.adapter.recording import has_recorders
 from ..assembly.assembly import Assembly
 from ..coordination.penalty import Penalty
-from ..coordination.records import Outcome, Round
+from ..coordination.records import Cost, Outcome, Round
 from ..coordination.structure import Array
 from ..coordination.subproblem import Subproblem
 from ..reporting import progress, record
@@ -25,11 +25,11 @@ class Trace:
     def __init__(self) -> None:
         self._iterations: Record = {"points": [], "values": [], "penalties": []}
 
-    def __call__(self, round_: int, point: Array, values: Array, penalty: Penalty | None) -> None:
-        links = values[len(values) - len(penalty.targets) :] if penalty else values[:0]
+    def __call__(self, round_: int, point: Array, values: Array, penalty: Penalty) -> None:
+        links = values[len(values) - len(penalty.targets) :]
         self._iterations["points"].append(point.copy())
         self._iterations["values"].append(values.copy())
-        self._iterations["penalties"].append(penalty.value(links) if penalty else 0.0)
+        self._iterations["penalties"].append(penalty.value(links))
 
     @staticmethod
     def fetch(subproblem: Subproblem) -> Record:
@@ -45,6 +45,7 @@ class Journal:
 
     def __init__(self, driver: AdaptedDriver, cases: Cases, is_root: bool) -> None:
         self.run = Run()
+        self.costs: dict[str, Cost] = {}
         self._cases = cases
         self._prints = is_root and driver.options["disp"]
         self._records = is_root and bool(has_recorders(driver) or driver.options["debug_print"])
@@ -86,6 +87,11 @@ class Journal:
         objective = label.factor * round_.objective + label.offset
         self.say(progress.round_line(round_, objective, seconds, self._names))
 
+    def charge(self, costs: Sequence[Cost]) -> None:
+        """Take note of all that the subproblems of this partition spent, outside rounds too."""
+        for name, cost in zip(self._names, costs, strict=True):
+            self.costs[name] = self.costs.get(name, Cost()) + cost
+
     def end(self, outcome: Outcome, objective: float) -> History:
         """Record the model's final values, print the summary, and return the whole history."""
         final = self._earlier + outcome.best.number if outcome.best else None
@@ -96,7 +102,7 @@ class Journal:
             self._write(message)
         history = History(self.run)
         if self._prints:
-            self.say(progress.summary(history, objective))
+            self.say(progress.summary(history, objective, self.costs))
         return history
 
     def _write(self, message: Record) -> None:

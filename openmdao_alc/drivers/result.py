@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from openmdao.core.driver import Driver, DriverResult
 
@@ -55,17 +56,12 @@ class CoordinationResult(DriverResult):
         return f"{super().__repr__()}\n  message     : {self.message}"
 
 
-def add_cost(result: CoordinationResult, name: str, cost: Cost) -> None:
-    """Charge `cost` to the subproblem `name`."""
-    result.evaluations[name] = result.evaluations.get(name, 0) + cost.evaluations
-    result.gradients[name] = result.gradients.get(name, 0) + cost.gradients
-    result.optimizations[name] = result.optimizations.get(name, 0) + cost.optimizations
-    result.seconds[name] = result.seconds.get(name, 0.0) + cost.seconds
-
-
-def conclude(result: CoordinationResult, history: History) -> None:
+def conclude(result: CoordinationResult, history: History, costs: Mapping[str, Cost]) -> None:
     """Fill in what the history of a run that has ended says of its final round."""
     result.exit_status, result.message = str(history.exit_status), str(history.message)
+    for name, cost in costs.items():
+        result.evaluations[name], result.gradients[name] = cost.evaluations, cost.gradients
+        result.optimizations[name], result.seconds[name] = cost.optimizations, cost.seconds
     if history.final_round is None:
         return
     row = history.rounds.tolist().index(history.final_round)

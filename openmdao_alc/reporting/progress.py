@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from ..coordination.records import Round, SolveStatus
+from ..coordination.records import Cost, Round, SolveStatus
 from .history import History
 
 _MOST_LINES = 12
@@ -42,32 +42,28 @@ def round_line(round_: Round, objective: float, seconds: float, names: Sequence[
     ).rstrip()
 
 
-def summary(history: History, objective: float) -> str:
+def summary(history: History, objective: float, costs: Mapping[str, Cost]) -> str:
     """Return the status, the cost by subproblem, and each linking constraint's price and shares."""
     rounds = f"{len(history)} round" + "s" * (len(history) != 1)
     parts = [textwrap.fill(f"{history.exit_status} after {rounds}: {history.message}", 100)]
     if history.final_round is not None:
         name, row = history.objective_name, history.rounds.tolist().index(history.final_round)
         parts.append(f"{name} = {_quantity(objective, history.units[name], 9)}")
-        parts.append("\n".join(_costs(history)))
+        parts.append("\n".join(_costs(costs)))
         parts += _linking_constraints(history, row)
     return "\n\n".join(["", *parts])[1:]
 
 
-def _costs(history: History) -> Iterator[str]:
-    names = history.subproblems
-    if len(names) > _MOST_LINES:
-        names = sorted(names, key=lambda name: -history.seconds[name].sum())
-    shown, rest = _cut(names)
-    groups = [(name, [name]) for name in shown] + [(f"{len(rest)} more", rest)] * bool(rest)
-    width = max(len(title) for title in ("subproblem", *(title for title, _ in groups)))
+def _costs(costs: Mapping[str, Cost]) -> Iterator[str]:
+    lines = list(costs.items())
+    if len(lines) > _MOST_LINES:
+        shown, rest = _cut(sorted(lines, key=lambda line: -line[1].seconds))
+        lines = [*shown, (f"{len(rest)} more", sum((cost for _, cost in rest), Cost()))]
+    lines.append(("total", sum(costs.values(), Cost())))
+    width = max(len("subproblem"), *(len(name) for name, _ in lines))
     yield f"{'subproblem':<{width}}  evaluations  gradients    seconds"
-    for title, members in (*groups, ("total", names)):
-        evaluations, gradients, seconds = (
-            sum(table[name].sum() for name in members)
-            for table in (history.evaluations, history.gradients, history.seconds)
-        )
-        yield f"{title:<{width}}  {evaluations:>11}  {gradients:>9}  {seconds:>9.2f}"
+    for name, cost in lines:
+        yield f"{name:<{width}}  {cost.evaluations:>11}  {cost.gradients:>9}  {cost.seconds:>9.2f}"
 
 
 def _linking_constraints(history: History, row: int) -> Iterator[str]:

@@ -168,12 +168,6 @@ class Cases:
     def __exit__(self, *exception: object) -> None:
         del self._stack[self._depth :]
 
-    def skip(self, count: int) -> None:
-        """Leave `count` numbers to the cases that a recorder's file already holds."""
-        self._stack.pop()
-        self._driver.iter_count += count
-        self._open_next()
-
     def record(self, message: str) -> None:
         """Record and debug-print the model's present values, with `message` as ``case.msg``."""
         driver = self._driver

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -31,7 +32,7 @@ def recorder_paths(problem: om.Problem) -> dict[om.SqliteRecorder, Path]:
         if isinstance(recorder, om.SqliteRecorder):
             path = Path(recorder._filepath)
             if recorder._use_outputs_dir and not recorder._database_initialized:
-                path = problem.get_outputs_dir() / path
+                path = problem.get_outputs_dir(mkdir=True) / path
             paths[recorder] = path.resolve()
     return paths
 
@@ -39,6 +40,18 @@ def recorder_paths(problem: om.Problem) -> dict[om.SqliteRecorder, Path]:
 def has_started(recorder: om.SqliteRecorder) -> bool:
     """Return whether the recorder has opened its file."""
     return bool(recorder._database_initialized)
+
+
+def next_case_number(path: Path) -> int:
+    """Return a driver iteration that no case of the file is filed under, whole or begun."""
+    numbers = [-1]
+    with closing(sqlite3.connect(path)) as database:
+        for kind in ("driver", "system", "solver"):
+            table = _CASE_TABLES[kind]
+            query = f"SELECT iteration_coordinate FROM {table} ORDER BY id DESC LIMIT 1"
+            for (coordinate,) in database.execute(query):
+                numbers += map(int, re.findall(r"\|(\d+)", coordinate)[:1])
+    return max(numbers) + 1
 
 
 class HeldRecorder:
@@ -50,26 +63,24 @@ class HeldRecorder:
         recorder._filepath = ":memory:"
         recorder._use_outputs_dir = False
 
-    def release(self, keep_cases: bool) -> int:
-        """Move the recorder to its file, in one transaction. Return the driver cases kept."""
+    def release(self, keep_cases: bool) -> None:
+        """Move the recorder to its file, in one transaction."""
         recorder = self._recorder
         recorder._filepath = self.path
         memory = recorder.connection
         if memory is None:  # this rank does not record
-            return 0
-        kept = 0
+            return
         disk = sqlite3.connect(self.path)
         with closing(memory):
             if keep_cases:
-                kept = _append(memory, self.path)
+                _append(memory, self.path)
             else:
                 memory.backup(disk)
         recorder.connection = recorder.metadata_connection = disk
         (recorder._counter,) = disk.execute("SELECT count(*) FROM global_iterations").fetchone()
-        return kept
 
 
-def _append(memory: sqlite3.Connection, path: Path) -> int:
+def _append(memory: sqlite3.Connection, path: Path) -> None:
     """Put the cases in `memory` after those of the file at `path`, and replace its metadata."""
     memory.execute("ATTACH DATABASE ? AS older", (str(path),))
     counts = {
@@ -93,4 +104,3 @@ def _append(memory: sqlite3.Connection, path: Path) -> int:
             memory.execute(f"DELETE FROM older.{table}")
         for table in (*counts, *_METADATA_TABLES):
             memory.execute(f"INSERT INTO older.{table} SELECT * FROM main.{table}")
-    return int(counts["driver_iterations"])
