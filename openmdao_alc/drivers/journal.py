@@ -6,6 +6,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ..assembly.adapter.driver import AdaptedDriver, Cases
 from ..assembly.adapter.recording import has_recorders
 from ..assembly.assembly import Assembly
@@ -99,6 +101,8 @@ class Journal:
         message = {"result": ending}
         self.run.add(message)
         if self._records:
+            if np.isfinite(objective):
+                self._cases.add_derivatives()
             self._write(message)
         history = History(self.run)
         if self._prints:

@@ -26,6 +26,7 @@ class WholeModel:
 
     def __init__(self, driver: Driver, assembly: Assembly, tol: float) -> None:
         self._driver, self._assembly, self._tol = driver, assembly, tol
+        self._has_failed = False
         self.was_asked = False
         """Whether the method has offered a design as its answer."""
         self.broken_affine: frozenset[str] = frozenset()
@@ -38,12 +39,16 @@ class WholeModel:
         try:
             run_model(self._driver)
         except om.AnalysisError as error:
+            self._has_failed = True
             return f"the whole model fails at this design: {error}"
+        self._has_failed = False
         self.broken_affine = self._assembly.broken_affine()
         return None
 
     def objective(self) -> float:
-        """Return the model's present objective, in the user's units."""
+        """Return the objective of the last run in the user's units, or NaN if that run failed."""
+        if self._has_failed:
+            return np.nan
         (value,) = self._driver.get_objective_values(driver_scaling=False).values()
         return float(np.ravel(value)[0])
 

@@ -64,4 +64,5 @@ def test_the_recording_example(capsys):
 def test_the_paper_is_cited():
     prob = sellar.build()
     prob.driver = ALCDriver()
+    prob.final_setup()
     assert "Tosserams" in find_citations(prob)[ALCDriver]

@@ -96,6 +96,16 @@ def test_recording_options_prefixes_and_other_recorders():
         read_history("cases.sql", run=2)
 
 
+def test_the_last_case_has_derivatives_on_request():
+    prob = pair()
+    prob.driver = ALCDriver(disp=False)
+    prob.driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+    prob.driver.recording_options["record_derivatives"] = True
+    prob.run_driver()
+    derivatives = om.CaseReader("cases.sql").get_case(-1).derivatives
+    assert derivatives["cost", "part2.x"].item() == pytest.approx(-0.25, rel=1e-4)
+
+
 def test_debug_print(capsys):
     result = solve(pair(), debug_print=["desvars", "objs", "nl_cons"])
     printed = capsys.readouterr().out

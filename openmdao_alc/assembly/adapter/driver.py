@@ -168,6 +168,17 @@ class Cases:
     def __exit__(self, *exception: object) -> None:
         del self._stack[self._depth :]
 
+    def add_derivatives(self) -> None:
+        """Give the open case the model's total derivatives, if the user's options ask for them."""
+        driver = self._driver
+        recorded = (
+            driver.recording_options["record_derivatives"] and driver._rec_mgr.has_recorders()
+        )
+        if recorded or "totals" in driver.options["debug_print"]:
+            self._stack.pop()  # OpenMDAO opens the case again by itself
+            driver._compute_totals()
+            self._open_next()
+
     def record(self, message: str) -> None:
         """Record and debug-print the model's present values, with `message` as ``case.msg``."""
         driver = self._driver
