@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -73,7 +74,10 @@ class SubProblem(BlockProblem):
         self.hold(attempt.start, attempt.penalty)
         functions, self._proxy.functions = self._proxy.functions, attempt.subproblem
         try:
-            result = self.problem.run_driver(case_prefix=f"round{attempt.round}")
+            with warnings.catch_warnings():
+                # A round may well start where the gradient is zero.
+                warnings.filterwarnings("ignore", ".*have no impact", om.DerivativesWarning)
+                result = self.problem.run_driver(case_prefix=f"round{attempt.round}")
             failure = None if result.success else "reported a failure"
         except om.AnalysisError as error:  # few drivers step back from a bad point
             failure = f"stopped at a point that cannot be evaluated ({error})"

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import openmdao.api as om
@@ -147,11 +148,13 @@ class DecompositionDriver(AdaptedDriver):
         declare(
             "tol",
             1e-6,
-            types=(float, int),
+            types=Real,
             check_valid=positive,
             desc="Tolerance on the scaled inconsistency and on optimality alike.",
         )
-        declare("maxiter", 200, types=int, lower=1, desc="The most rounds, rejected ones included.")
+        declare(
+            "maxiter", 200, types=Integral, lower=1, desc="The most rounds, rejected ones included."
+        )
         declare(
             "disp", True, types=(bool, int), desc="Print the partition, each round and a summary."
         )
@@ -172,7 +175,7 @@ class DecompositionDriver(AdaptedDriver):
         declare(
             "max_link_size",
             MAX_LINK_SIZE,
-            types=int,
+            types=Integral,
             lower=1,
             desc="The most entries that one link between subproblems may have.",
         )
@@ -227,7 +230,7 @@ class DecompositionDriver(AdaptedDriver):
         checkpoint = self._on_root(self._files.read) if self.options["hotstart_file"] else None
         general = checkpoint.general if checkpoint else frozenset()
         settings = self._settings()
-        self.iter_count += self._files.first_case()
+        self.iter_count = max(self.iter_count, self._files.first_case())
         journal = self._journal = Journal(self, stack.enter_context(Cases(self)), self._is_root())
         assembly = self._assemble(stack, general, has_run=False)
         return_to_start = save_state(problem_of(self))

@@ -80,7 +80,7 @@ class RecorderFiles:
         paths = recorder_paths(problem) | {key: held.path for key, held in self._held.items()}
         if given is not None:
             self._hotstart = _locate(given, problem, list(paths.values()))
-            self._is_recorded = self._hotstart in paths.values()
+            self._is_recorded = any(map(self._is_hotstart, paths.values()))
         for recorder, path in paths.items():
             waiting = not has_started(recorder) and recorder not in self._held
             if waiting and (self._is_hotstart(path) or not is_root):
@@ -106,17 +106,14 @@ class RecorderFiles:
 
     def first_case(self) -> int:
         """Return the number of this run's first case, after those that its file keeps."""
-        kept = [held.path for held in self._held.values() if self._keeps_cases(held)]
-        return next_case_number(kept[0]) if kept else 0
+        goes_on = self._is_recorded and self._has_rounds
+        return next_case_number(self._hotstart) if self._hotstart and goes_on else 0
 
     def release(self) -> None:
         """Let the recorders at their files."""
         while self._held:
             _, held = self._held.popitem()
-            held.release(self._keeps_cases(held))
-
-    def _keeps_cases(self, held: HeldRecorder) -> bool:
-        return self._has_rounds and self._is_hotstart(held.path)
+            held.release(keep_cases=self._has_rounds and self._is_hotstart(held.path))
 
     def _is_hotstart(self, path: Path) -> bool:
         other = self._hotstart

@@ -38,8 +38,16 @@ class Run:
                 self.rounds = [{key: old[key] for key in _OF_ANY_PARTITION} for old in self.rounds]
             self.header = message["header"]
         if "round" in message:
+            if message["round"]["accepted"]:
+                self._drop_curvature()
             self.rounds.append(message["round"])
         self.result = message.get("result")
+
+    def _drop_curvature(self) -> None:
+        """It is bulky, and only that of the last accepted round is of any use."""
+        last = next((record for record in reversed(self.rounds) if record["accepted"]), {})
+        for part in last.get("subproblems", ()):
+            part.pop("curvature", None)
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -83,9 +91,11 @@ def _driver_cases(path: Path) -> Iterator[tuple[str, str]]:
         with closing(sqlite3.connect(path)) as database:
             tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
             if "driver_iterations" in tables:
-                yield from database.execute(
-                    "SELECT iteration_coordinate, msg FROM driver_iterations ORDER BY id"
-                ).fetchall()
+                # A case at a time: a run that is still recording must never wait long for the lock.
+                query = "SELECT iteration_coordinate, msg FROM driver_iterations WHERE id = ?"
+                ids = database.execute("SELECT id FROM driver_iterations ORDER BY id").fetchall()
+                for case in ids:
+                    yield from database.execute(query, case).fetchall()
             elif tables - {"global_iterations"}:  # which is the first table that a recorder makes
                 raise ValueError(f"'{path}' is a database, but not an om.SqliteRecorder's.")
     except sqlite3.OperationalError as error:

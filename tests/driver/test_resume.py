@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import openmdao.api as om
 import pytest
 from driver.small_models import BUMP, design_of, pair, solve
@@ -17,6 +18,7 @@ from openmdao_alc.problems import allocation, count_evaluations, three_beams
 
 SCRIPT = """
 import json, os, sys
+import numpy as np
 import openmdao.api as om
 from openmdao_alc import ALCDriver
 from openmdao_alc.problems import allocation, count_evaluations
@@ -110,6 +112,15 @@ def test_resuming_into_another_file_leaves_the_first_alone(method):
     assert count_evaluations(prob).values <= 0.6 * count_evaluations(whole).values
     assert read_history("second.sql").rounds[0] == int(0.7 * rounds) + 1
     assert Path("first.sql").read_bytes() == first
+
+
+def test_the_same_driver_goes_on_in_its_own_file():
+    prob = pair()
+    solve(prob, "./cases.sql", hotstart_file="cases.sql", maxiter=np.int64(2))
+    prob.run_driver()
+    assert read_history("cases.sql").rounds.tolist() == [1, 2, 3, 4]
+    names = om.CaseReader("cases.sql").list_cases("driver", out_stream=None)
+    assert len(set(names)) == 6
 
 
 def test_a_changed_bound_makes_a_warm_start():

@@ -39,7 +39,7 @@ class AdaptedDriver(Driver):
         """Declare the driver's options."""
 
     def _on_setup(self) -> None:
-        """React to ``Problem.setup()``, which replaces whatever was known about the model."""
+        """React to a new Problem or a new ``setup()``, after which the model is another."""
 
     def _before_recorders(self) -> None:
         """Act in ``final_setup()``, before any recorder has opened its file."""
@@ -53,6 +53,10 @@ class AdaptedDriver(Driver):
 
     def _declare_options(self) -> None:
         self._add_options()
+
+    def _set_problem(self, problem: om.Problem) -> None:
+        self._on_setup()
+        super()._set_problem(problem)
 
     def _setup_comm(self, comm: Any) -> Any:
         self._on_setup()
