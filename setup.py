@@ -1,14 +1,16 @@
+import re
 from pathlib import Path
 
 from setuptools import find_packages, setup
 
+PACKAGE = Path(__file__).parent / "openmdao_alc" / "__init__.py"
 PLOT = ["matplotlib"]
 MPI = ["mpi4py"]
 TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct"]
 
 setup(
     name="openmdao_alc",
-    version="0.1.0",
+    version=re.findall(r'__version__ = "(.+)"', PACKAGE.read_text(encoding="utf-8"))[0],
     description="Augmented Lagrangian coordination for unmodified OpenMDAO models",
     long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",

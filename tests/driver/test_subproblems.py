@@ -7,7 +7,7 @@ from driver.small_models import design_of, pair, solve
 from models import outside
 
 from openmdao_alc import ALCDriver
-from openmdao_alc.problems import allocation, geometric, sellar, three_beams
+from openmdao_alc.problems import allocation, sellar, three_beams
 
 MODELS = {
     "three beams": three_beams.build,
@@ -143,23 +143,32 @@ def test_the_problems_hold_the_last_round():
 @pytest.mark.filterwarnings("ignore:delta_grad == 0.0")
 @pytest.mark.parametrize("optimizer", ["SLSQP", "COBYLA", "trust-constr"])
 def test_any_driver_can_serve_a_subproblem(optimizer):
-    prob = geometric.build()
+    def add_limits(model):
+        shapes = {"g": np.zeros(2), "a": np.array([1.0, 0.0]), "mass1": {"units": "kg"}}
+        limits = om.ExecComp("g = mass1**2 * a + y * (1 - a)", do_coloring=False, **shapes)
+        model.add_subsystem("limits", limits, promotes=["y", "mass1"])
+        model.add_constraint("limits.g", upper=[1.5**2, 1.8])
+
+    prob = pair(change=add_limits)
     prob.driver = ALCDriver(disp=False)
     ends = []
 
     class Watched(om.ScipyOptimizeDriver):
         def run(self):
             failed = super().run()
-            ends.append(design_of(prob.driver.subproblems["left"]))
+            ends.append(design_of(prob.driver.subproblems["part1"]))
             return failed
 
-    prob.driver.set_subproblem_driver("left", Watched(optimizer=optimizer, disp=False, maxiter=300))
+    prob.driver.set_subproblem_driver(
+        "part1", Watched(optimizer=optimizer, disp=False, maxiter=300)
+    )
     result = prob.run_driver()
     assert result.success, result.message
-    assert result.objective == pytest.approx(geometric.OPTIMA[0], rel=1e-5)
+    assert design_of(prob) == pytest.approx([1.5, 4.5, 1.8], rel=1e-5)
+    assert (result.gradients["part1"] == 0) == (optimizer == "COBYLA")
     assert len(ends) == result.iter_count
     # The driver itself gets there: it is not only the check after it that does.
-    assert ends[-1] == pytest.approx(design_of(prob.driver.subproblems["left"]), rel=1e-2)
+    assert ends[-1] == pytest.approx(design_of(prob.driver.subproblems["part1"]), rel=1e-2)
 
 
 def test_a_subproblems_own_recorder_gets_a_run_a_round():

@@ -19,6 +19,8 @@ _NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
 class AdaptedDriver(Driver):
     """A constrained optimizer of one objective, over continuous variables on one process."""
 
+    iter_count: int
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         for feature in (
