@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any
 
 import openmdao.api as om
 from openmdao.core.driver import Driver
@@ -20,23 +20,26 @@ from ..assembly.adapter.driver import (
     problem_of,
     save_state,
 )
+from ..assembly.adapter.recording import has_recorders
+from ..assembly.adapter.relay import keep_off_disk
 from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
 from ..assembly.subproblems import Subproblems
 from ..coordination.loop import Method, coordinate
-from ..coordination.records import Outcome, Restart, Round, Status
+from ..coordination.records import Cost, Outcome, Restart, Round, Status
 from ..coordination.settings import Settings
 from ..coordination.structure import Decomposition
-from ..coordination.subproblem import Subproblem
-from ..coordination.tasks import Executor, SerialExecutor
+from ..execution.mpi_site import site_for
+from ..execution.options import declare_execution_options
+from ..execution.site import Job, Site, Venue
 from ..partition.table import PartitionTable
+from ..reporting.case_file import Run
 from ..reporting.history import History
 from ..reporting.record import Record, describe_problem
+from .debrief import Debrief, Recall, Trace
 from .hotstart import Checkpoint, RecorderFiles
-from .journal import Journal, Trace
+from .journal import Journal
 from .result import CoordinationResult, conclude
 from .verification import WholeModel
-
-T = TypeVar("T")
 
 
 def positive(name: str, value: float | None) -> None:
@@ -67,20 +70,6 @@ class DecompositionDriver(AdaptedDriver):
     def _settings(self) -> Settings:
         """Return the method's settings."""
         return Settings(tol=self.options["tol"], maxiter=self.options["maxiter"])
-
-    # Where the subproblems run. Under MPI, every rank goes through the whole of `run`.
-
-    def _executor(self, subproblems: Sequence[Subproblem]) -> AbstractContextManager[Executor]:
-        """Return a context in which tasks can be run on `subproblems`."""
-        return nullcontext(SerialExecutor(subproblems))
-
-    def _is_root(self) -> bool:
-        """Return whether this is the one process that prints, records and reads files."""
-        return bool(problem_of(self).comm.rank == 0)
-
-    def _on_root(self, function: Callable[[], T]) -> T:
-        """Call `function` on the root, and give every process its value or its exception."""
-        return function()
 
     # The public interface.
 
@@ -129,11 +118,11 @@ class DecompositionDriver(AdaptedDriver):
         self.result.reset()
         self._journal = self._history = None
         try:
-            self._method()
-            refuse_unsupported(self)
-            check_starts(self)
-            with ExitStack() as stack:
-                self._optimize(stack)
+            with self._site() as site, ExitStack() as stack:
+                self._method()
+                refuse_unsupported(self)
+                check_starts(self)
+                self._optimize(site, stack)
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
             self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
@@ -192,12 +181,19 @@ class DecompositionDriver(AdaptedDriver):
             types=bool,
             desc="Keep every point that each subproblem evaluates, for History.iterations().",
         )
+        declare_execution_options(self.options)
 
     def _on_setup(self) -> None:
         self._assembly = None
 
     def _before_recorders(self) -> None:
-        self._files.guard(problem_of(self), self.options["hotstart_file"], self._is_root())
+        is_root = self._site().is_root
+        self._files.guard(problem_of(self), self.options["hotstart_file"], is_root)
+        if not is_root:
+            keep_off_disk(self._subproblems.drivers(), self._subproblems.built())
+
+    def _gives_each_rank_a_model(self) -> bool:
+        return bool(self.options["run_parallel"])
 
     def _refuse_unsupported(self) -> None:
         refuse_unsupported(self)
@@ -205,7 +201,10 @@ class DecompositionDriver(AdaptedDriver):
     def _iterations_of_run(self) -> int:
         return len(self._journal.run.rounds) if self._journal else 0
 
-    # The run.
+    # The run. Under MPI, every rank goes through it.
+
+    def _site(self) -> Site:
+        return site_for(problem_of(self), self.options)
 
     def _partition_options(self) -> dict[str, Any]:
         return {key: self.options[key] for key in ("partition", "couplings", "max_link_size")}
@@ -223,27 +222,31 @@ class DecompositionDriver(AdaptedDriver):
         if self._assembly is not None and self._assembled_with == repr(self._partition_options()):
             return self._assembly
         finish_setup(self)
-        with ExitStack() as stack:
+        with self._site().aside(), ExitStack() as stack:
             return self._assemble(stack, frozenset(), has_run=False)
 
-    def _optimize(self, stack: ExitStack) -> None:
-        checkpoint = self._on_root(self._files.read) if self.options["hotstart_file"] else None
+    def _optimize(self, site: Site, stack: ExitStack) -> None:
+        checkpoint = site.on_root(self._files.read) if self.options["hotstart_file"] else None
         general = checkpoint.general if checkpoint else frozenset()
         settings = self._settings()
         self.iter_count = max(self.iter_count, self._files.first_case())
-        journal = self._journal = Journal(self, stack.enter_context(Cases(self)), self._is_root())
-        assembly = self._assemble(stack, general, has_run=False)
+        journal = self._journal = Journal(self, stack.enter_context(Cases(self)), site.is_root)
+        with site.turn():
+            assembly = self._assemble(stack, general, has_run=False)
         return_to_start = save_state(problem_of(self))
         while True:
-            decomposition, restart = self._begin(assembly, general, checkpoint, journal)
+            decomposition, restart = self._begin(site, assembly, general, checkpoint, journal)
             whole = WholeModel(self, assembly, settings.tol)
-            outcome = self._coordinate(decomposition, settings, restart, journal, whole)
+            outcome = self._coordinate(
+                site, decomposition, settings, restart, checkpoint, journal, whole
+            )
             settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
             can_repeat = settings.maxiter > 0
             if outcome.best is None:
                 return_to_start()
             elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):
-                error = whole.run(outcome.best)
+                with site.turn():
+                    error = whole.run(outcome.best)
                 if error and error not in outcome.message:
                     outcome = replace(outcome, message=f"{outcome.message} Besides, {error}")
             if whole.broken_affine <= general or not can_repeat:
@@ -253,7 +256,8 @@ class DecompositionDriver(AdaptedDriver):
             if not whole.was_asked:
                 return_to_start()  # the false prediction may have led anywhere
             general, checkpoint = general | whole.broken_affine, None
-            assembly = self._assemble(stack, general, has_run=True)
+            with site.turn():
+                assembly = self._assemble(stack, general, has_run=True)
 
         self._subproblems.hold(outcome.best)
         if outcome.best is not None:
@@ -263,6 +267,7 @@ class DecompositionDriver(AdaptedDriver):
 
     def _begin(
         self,
+        site: Site,
         assembly: Assembly,
         general: frozenset[str],
         checkpoint: Checkpoint | None,
@@ -275,7 +280,7 @@ class DecompositionDriver(AdaptedDriver):
         if checkpoint:
             decomposition, restart = checkpoint.resume(decomposition, header)
             journal.say(f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n")
-        if self._is_root():
+        if site.is_root:
             self._files.release()
         journal.begin(assembly, header | {"after_round": restart.number if restart else None})
         return decomposition, restart
@@ -294,9 +299,11 @@ class DecompositionDriver(AdaptedDriver):
 
     def _coordinate(
         self,
+        site: Site,
         decomposition: Decomposition,
         settings: Settings,
         restart: Restart | None,
+        checkpoint: Checkpoint | None,
         journal: Journal,
         whole: WholeModel,
     ) -> Outcome:
@@ -305,12 +312,22 @@ class DecompositionDriver(AdaptedDriver):
             self._subproblems.for_coordination(block, Trace() if traced else None)
             for block in decomposition.blocks
         ]
-        fetches = dict.fromkeys(range(len(subproblems)), Trace.fetch)
-        with self._executor(subproblems) as executor:
+
+        def lead(venue: Venue) -> tuple[Outcome, Run]:
+            executor = venue.executor
+            if checkpoint:
+                recorded = checkpoint.curvatures().items()
+                executor.run({j: Recall(found) for j, found in recorded}, checkpoint.last_number)
 
             def observe(round_: Round) -> None:
-                traces = executor.run(fetches, round_.number) if traced else {}
-                journal.add(round_, [traces[index][0] for index in sorted(traces)])
+                task = Debrief(with_curvature=round_.accepted and has_recorders(self))
+                answers: dict[int, tuple[Record, Cost]] = {}
+                if traced or task.with_curvature:
+                    tasks = dict.fromkeys(range(len(subproblems)), task)
+                    answers = executor.run(tasks, round_.number)
+                if journal.records:
+                    venue.fetch_states()
+                journal.add(round_, [answers[index][0] for index in sorted(answers)])
 
             outcome = coordinate(
                 decomposition,
@@ -318,8 +335,13 @@ class DecompositionDriver(AdaptedDriver):
                 executor,
                 settings,
                 observe=observe,
-                verify=whole.complaint,
+                verify=venue.verify,
                 restart=restart,
             )
+            return outcome, journal.run
+
+        systems = [block.systems for block in self._assembled().layout.blocks]
+        job = Job(subproblems, systems, self._subproblems.built(), whole.complaint)
+        outcome, journal.run = site.coordinate(job, lead)
         journal.charge(outcome.costs)
         return outcome

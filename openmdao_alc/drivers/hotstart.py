@@ -32,6 +32,11 @@ class Checkpoint:
         """The linking components that the recorded run had found not to be affine."""
         return frozenset(self.header["general"])
 
+    def curvatures(self) -> dict[int, Record]:
+        """Return the second derivatives that the subproblems had learned, by subproblem."""
+        parts = enumerate(self.round["subproblems"])
+        return {index: part["curvature"] for index, part in parts if "curvature" in part}
+
     def resume(
         self, decomposition: Decomposition, header: Record
     ) -> tuple[Decomposition, Restart | None]:

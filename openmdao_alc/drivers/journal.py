@@ -11,35 +11,11 @@ import numpy as np
 from ..assembly.adapter.driver import AdaptedDriver, Cases
 from ..assembly.adapter.recording import has_recorders
 from ..assembly.assembly import Assembly
-from ..coordination.penalty import Penalty
 from ..coordination.records import Cost, Outcome, Round
-from ..coordination.structure import Array
-from ..coordination.subproblem import Subproblem
 from ..reporting import progress, record
 from ..reporting.case_file import Run
 from ..reporting.history import History
 from ..reporting.record import Record
-
-
-class Trace:
-    """Keeps a subproblem's evaluations, in whichever process it runs, until they are fetched."""
-
-    def __init__(self) -> None:
-        self._iterations: Record = {"points": [], "values": [], "penalties": []}
-
-    def __call__(self, round_: int, point: Array, values: Array, penalty: Penalty) -> None:
-        links = values[len(values) - len(penalty.targets) :]
-        self._iterations["points"].append(point.copy())
-        self._iterations["values"].append(values.copy())
-        self._iterations["penalties"].append(penalty.value(links))
-
-    @staticmethod
-    def fetch(subproblem: Subproblem) -> Record:
-        """The task that empties a subproblem's trace."""
-        trace = subproblem.watch
-        assert isinstance(trace, Trace)
-        found, trace._iterations = trace._iterations, {key: [] for key in trace._iterations}
-        return found
 
 
 class Journal:
@@ -50,7 +26,7 @@ class Journal:
         self.costs: dict[str, Cost] = {}
         self._cases = cases
         self._prints = is_root and driver.options["disp"]
-        self._records = is_root and bool(has_recorders(driver) or driver.options["debug_print"])
+        self.records = is_root and bool(has_recorders(driver) or driver.options["debug_print"])
         self._started = time.perf_counter()
         self._unwritten: Record = {}
         self._earlier = 0
@@ -71,15 +47,15 @@ class Journal:
         self.run.add(self._unwritten)
         self.say(f"{assembly.partition}\n\n{progress.HEADING}")
 
-    def add(self, round_: Round, iterations: Sequence[Record] = ()) -> None:
-        """Take note of a round, and of the subproblems' own iterations in it."""
+    def add(self, round_: Round, debriefs: Sequence[Record] = ()) -> None:
+        """Take note of a round, and of what each subproblem had to add to it."""
         seconds = time.perf_counter() - self._started
         round_ = replace(round_, number=self._earlier + round_.number)
         described = record.describe_round(round_, seconds)
-        for part, found in zip(described["subproblems"], iterations, strict=False):
-            part["iterations"] = found
+        for part, found in zip(described["subproblems"], debriefs, strict=False):
+            part.update(found)
         self.run.add({"round": described})
-        if self._records:
+        if self.records:
             points = [solution.point for solution in round_.solutions]
             responses = [solution.values for solution in round_.solutions]
             self._assembly.write_design(points, round_.design, responses)
@@ -100,7 +76,7 @@ class Journal:
         ending = {"status": outcome.status.name, "message": outcome.message, "round": final}
         message = {"result": ending}
         self.run.add(message)
-        if self._records:
+        if self.records:
             if np.isfinite(objective):
                 self._cases.add_derivatives()
             self._write(message)
