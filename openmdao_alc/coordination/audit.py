@@ -24,7 +24,7 @@ class Audit:
 
     point: Array
     least_changes: Array
-    """For each response, a change over a move of the variables' sizes that is too small to count."""
+    """For each response, a scaled slope that is too small to count."""
 
     def __call__(self, subproblem: Subproblem) -> list[int]:
         block, point = subproblem.block, self.point

@@ -28,8 +28,20 @@ class Curvature:
         kept = 1 if self._merged else len(rows)
         self._hessians = np.zeros((kept, count, count))
         self._involved = np.zeros((kept, count), bool)
+        self._diagonals = np.zeros((kept, count))
+        self._doubts = np.zeros(kept)
         self._anchor: tuple[Array, Array] | None = None
         self._bend: tuple[Array, Array, Array] | None = None
+
+    def export(self) -> Array:
+        """Return the Hessians, by response."""
+        return self._hessians
+
+    def restore(self, hessians: Array) -> None:
+        """Take the Hessians that an earlier run exported."""
+        self._hessians = hessians.copy()
+        self._involved = hessians.any(axis=2)
+        self._diagonals = hessians.diagonal(axis1=1, axis2=2).copy()
 
     def learn(self, point: Array, jacobian: Array, sizes: Array, multipliers: Array) -> None:
         """Take the Jacobian at a new point. `multipliers` weigh the responses in the Lagrangian."""
@@ -38,7 +50,8 @@ class Curvature:
             self._anchor = point, slopes
             return
         step = point - self._anchor[0]
-        length = np.abs(step / sizes).max(initial=0.0)
+        move = step / sizes
+        length = abs(move).max()
         if length < _SHORTEST_STEP:
             return
         change = slopes - self._anchor[1]
@@ -48,21 +61,40 @@ class Curvature:
         if self._merged:
             change = (multipliers[self._rows] @ change)[None]
         self._involved |= change != 0
-        self._meet_secants(step, change, sizes)
+        self._start_afresh(step, move, change, sizes)
+        self._meet_secants(self._involved * move, (change - self._hessians @ step) * sizes, sizes)
 
-    def _meet_secants(self, step: Array, change: Array, sizes: Array) -> None:
+    def _start_afresh(self, step: Array, move: Array, change: Array, sizes: Array) -> None:
+        """Replace the Hessians that a simpler guess has outdone on this step.
+
+        An update mends one direction at a time. That is too slow after a visit to a steep region,
+        which leaves huge curvature in every direction, and it wastes the structure of a sum of
+        one-variable terms, whose whole Hessian one step reveals.
+        """
+        told, apart = self._hessians @ step, change - self._diagonals * step
+        candidates = np.array([told, change, change - told, apart])
+        foretold, seen, missed, missed_apart = candidates**2 @ sizes**2
+        # A variable that hardly moved keeps its entry.
+        self._diagonals += apart * (move / (sizes * (move**2 + 1e-3 / len(move) * (move @ move))))
+        self._doubts = 0.7 * self._doubts + (foretold > 9 * seen)
+        for row in (self._doubts > 1.3).nonzero()[0]:
+            self._hessians[row] *= 0.1
+            self._doubts[row] = 0.5
+        for row in (missed_apart < np.minimum(0.1 * missed, 0.5 * seen)).nonzero()[0]:
+            self._hessians[row] = np.diag(self._diagonals[row])
+
+    def _meet_secants(self, move: Array, miss: Array, sizes: Array) -> None:
         """Update each Hessian by the symmetric rank-one formula, or near it.
 
         That formula divides by zero when the miss is normal to the step. Blending its direction
         with the step (Powell's symmetric update) meets the same secant equation and never does.
         """
-        miss = (change - self._hessians @ step) * sizes
-        move = self._involved * (step / sizes)
-        along = np.einsum("ri,ri->r", miss, move)[:, None]
-        square = np.einsum("ri,ri->r", miss, miss)[:, None]
-        direction = move + _RANK_ONE_BIAS * along / (square + 1e-300) * miss
-        direction /= np.einsum("ri,ri->r", direction, move)[:, None] + _SHORTEST_STEP**2 * 1e-4
-        half = ((miss - 0.5 * along * direction) / sizes)[:, :, None] * (direction / sizes)[:, None]
+        along = (miss * move).sum(axis=1)
+        blend = _RANK_ONE_BIAS * along / ((miss * miss).sum(axis=1) + 1e-300)
+        reach = (move * move).sum(axis=1) + blend * along + 1e-4 * _SHORTEST_STEP**2
+        direction = (move + blend[:, None] * miss) / reach[:, None]
+        partner = (miss - 0.5 * along[:, None] * direction) / sizes
+        half = partner[:, :, None] * (direction / sizes)[:, None]
         self._hessians += half
         self._hessians += half.transpose(0, 2, 1)
 
@@ -74,6 +106,10 @@ class Curvature:
         flat = multipliers[self._rows] @ self._hessians.reshape(kept, count * count)
         return flat.reshape(count, count)
 
+    def objective_diagonal(self) -> Array:
+        """Return the objective's curvature in each variable, or else the Lagrangian's."""
+        return self._hessians[0].diagonal()
+
     def objective_bend(self, point: Array, sizes: Array) -> float:
         """Return how fast the objective's scaled gradient was measured to change near `point`.
 
@@ -82,6 +118,6 @@ class Curvature:
         if self._bend is None:
             return 0.0
         where, step, change = self._bend
-        if np.abs((point - where) / sizes).max() > 0.1:
-            return 0.0
-        return float(np.abs(change * sizes).max() / np.abs(step / sizes).max())
+        scaled = np.array([(point - where) / sizes, change * sizes, step / sizes])
+        distance, rise, run = abs(scaled).max(axis=1)
+        return float(rise / run) if distance < 0.1 else 0.0

@@ -70,6 +70,10 @@ def _listed(items: Sequence[str], most: int = _NAMED) -> str:
     return ", ".join(items[:most]) + more
 
 
+def _where(mask: np.ndarray) -> list[int]:
+    return [int(index) for index in np.flatnonzero(mask)]
+
+
 def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str]:
     failed = [
         f"'{block.name}' ({solution.message.rstrip('.') or solution.status.value})"
@@ -113,7 +117,7 @@ def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
     prices = project(master, wish, counts / record.sizes**2)[1]
     pressure = np.abs(prices) * np.sqrt(master.squares @ record.sizes**2)
     widest = max(gaps.max(initial=0.0), 1e-9)
-    constraints = [master.row_names[row] for row in np.flatnonzero(pressure > 1e-3 * widest)]
+    constraints = [master.row_names[row] for row in _where(pressure > 1e-3 * widest)]
     bounds = []
     broken = [solution.status is SolveStatus.INFEASIBLE for solution in record.solutions]
     if any(broken):
@@ -125,10 +129,10 @@ def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
             continue
         held = solution.values[block.constraint_rows]
         room = np.minimum(held - block.constraint_lower, block.constraint_upper - held)
-        tight = np.flatnonzero(room < 1e-4 * solution.constraint_sizes)
+        tight = _where(room < 1e-4 * solution.constraint_sizes)
         constraints += [block.constraint_names[row] for row in tight]
         room = np.minimum(solution.point - block.lower, block.upper - solution.point)
-        tight = np.flatnonzero(room <= 1e-9 * np.abs(solution.point))
+        tight = _where(room <= 1e-9 * np.abs(solution.point))
         bounds += [block.variable_names[column] for column in tight]
     named = [f"'{name}'" for name in dict.fromkeys(constraints)]
     parts = [f"the constraints {_listed(named, 12)}"] if named else []

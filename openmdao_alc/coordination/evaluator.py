@@ -114,9 +114,7 @@ class Evaluator:
             scales.start(point, hints)
             return scales.at(point)
         # The objective is shared with other blocks, so its own size says what matters to it.
-        alone = np.zeros(len(jacobian))
-        alone[0] = 1.0
-        bends = np.abs(self.memory.curvature.hessian(alone).diagonal())
+        bends = np.abs(self.memory.curvature.objective_diagonal())
         rate = (np.abs(jacobian[0]) + np.sqrt(bends * objective_size)) / objective_size
         moves[0] = np.divide(MATTERS, rate, out=np.full(len(rate), np.inf), where=rate > 1e-200)
         scales.follow(point, moves.min(axis=0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -95,8 +96,12 @@ def _wrong_derivatives(session: Session, record: Round) -> str:
     tasks = {}
     for index, block in enumerate(decomposition.blocks):
         solution = record.solutions[index]
-        sizes = [[record.objective_size], solution.constraint_sizes, record.sizes[block.links]]
-        tasks[index] = Audit(solution.point, 1e-3 * np.concatenate(sizes))
+        sizes: list[Any] = [
+            record.objective_size,
+            solution.constraint_sizes,
+            record.sizes[block.links],
+        ]
+        tasks[index] = Audit(solution.point, 1e-3 * np.hstack(sizes))
     for index, rows in session.run(tasks).items():
         if rows:
             block = decomposition.blocks[index]

@@ -21,7 +21,9 @@ from .session import Halt, Session
 from .structure import Array
 from .subproblem import Move, Report
 
-_STIFFNESS = 100.0
+_FIRST_STIFFNESS = 100.0
+"""The scaled 2 w^2 of the first round, which has no multipliers to hold the links in place."""
+_SOFTENING = 0.1
 _FIRST_RADIUS = 0.5
 _LARGEST_RADIUS = 4.0
 _SMALLEST_RADIUS = 1e-9
@@ -69,7 +71,7 @@ class _Newton:
     def __init__(self, session: Session) -> None:
         self._session, self._links = session, session.decomposition.links
         weight = session.settings.initial_weight
-        self._stiffness = _STIFFNESS if weight is None else 2 * weight**2
+        self._stiffness = _FIRST_STIFFNESS if weight is None else 2 * weight**2
         self._radius = _FIRST_RADIUS
         self._funnel = 0.0
         self._best_residual = np.inf
@@ -116,9 +118,12 @@ class _Newton:
         return (design[self._links] - links) / self._session.link_sizes
 
     def _descend(self, base: _Base) -> Generator[Round, None, tuple[_Base, Round]]:
-        """Take Newton steps while they make progress. Return the last base, and the last round."""
+        """Take Newton steps while they make progress.
+
+        Return the last base, and a late round that shows what is wrong if any does.
+        """
         session = self._session
-        record, idle = base.record, 0
+        telling, idle = base.record, 0
         self._funnel, self._best_residual = 0.0, base.residual
         master = None
         while idle < _PATIENCE and self._radius > _SMALLEST_RADIUS:
@@ -139,21 +144,29 @@ class _Newton:
             record, trial = self._try(base, plan)
             accepted, progress = self._judge(base, design, plan, trial)
             idle = 0 if progress else idle + 1
+            if (
+                failure(record)
+                or not failure(telling)
+                or record.number > telling.number + _PATIENCE
+            ):
+                telling = record
             yield replace(record, accepted=accepted)
             if accepted and trial is not None:
                 base, master = trial, None
                 session.adopt(record)
-        return base, record
+        return base, telling
 
     def _try(self, base: _Base, plan: Plan) -> tuple[Round, _Base | None]:
         """Run the round that the plan asks for."""
         session = self._session
         # A short radius means that the models are poor, so the blocks are held closer to the plan.
-        stiffness = self._stiffness * min(_FIRST_RADIUS / self._radius, 1e4)
-        forces = np.abs(plan.slopes) * session.link_sizes / session.objective_size
-        penalty = Penalty(
-            plan.responses, plan.slopes, session.weights(stiffness * np.maximum(forces, 1.0))
-        )
+        stiffness = _SOFTENING * self._stiffness * min(_FIRST_RADIUS / self._radius, 1e4)
+        # A support variable has no other copy to agree with. Holding it to a linear prediction
+        # would only drag on its block, unless its constraint has a price.
+        least = np.where(session.decomposition.counts[self._links] == 1, 1e-2, 1.0)
+        forces = np.abs(plan.block_slopes) * session.link_sizes / session.objective_size
+        weights = session.weights(stiffness * np.maximum(forces, least))
+        penalty = Penalty(plan.responses, plan.block_slopes, weights)
         reports = session.optimize(
             penalty,
             min(_SOLVE_SHARE * min(plan.length, base.residual), _LOOSEST_SOLVE),
@@ -180,8 +193,8 @@ class _Newton:
 
         # The models have the Lagrangian's curvature, so it is the Lagrangian that they predict.
         saving = base.objective - trial.objective
-        saving += session.decomposition.master.cost @ (design - reached)
-        saving -= plan.slopes @ ((gaps - planned_gaps) * session.link_sizes)
+        saving += float(session.decomposition.master.cost @ (design - reached))
+        saving -= float(plan.slopes @ ((gaps - planned_gaps) * session.link_sizes))
         whole = session.objective_size * len(base.responses)
         noise = 1e-11 * whole + 1e-14 * abs(base.objective)
         if plan.saving > 0.1 * whole * before + noise:
@@ -218,7 +231,7 @@ class _Newton:
             raise Halt(failure(last) or Status.STALLED, evidence=last)
         self._radius = _FIRST_RADIUS
         for _ in range(3):
-            base = yield from self._settle(self._pull(1e4 * _STIFFNESS), 1e-4)
+            base = yield from self._settle(self._pull(1e4 * _FIRST_STIFFNESS), 1e-4)
             if base.record.inconsistency < 0.7 * stuck.inconsistency:
                 # These multipliers measure the force that was used, and price nothing.
                 return replace(base, slopes=np.zeros(len(base.slopes)))

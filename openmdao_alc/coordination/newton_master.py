@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .qp import Minimum, SparseProgram
+from .qp import Minimum, SparseProgram, solve_dense
 from .response import Response
 from .structure import Array, Decomposition
 
@@ -28,12 +28,13 @@ class Plan:
     design: Array
     responses: Array
     slopes: Array
+    """The links' multipliers in the master."""
+    block_slopes: Array
+    """The multipliers at which each block, left to itself, would make its move."""
     saving: float
     """By how much the objective should fall."""
     length: float
     """The longest scaled move."""
-    elastic: bool
-    """True if the gaps cannot be closed within the radius."""
 
 
 def block_diagonal(parts: Sequence[Array]) -> sparse.csr_array:
@@ -66,7 +67,7 @@ class NewtonMaster:
         objective_size: float,
     ) -> None:
         self._decomposition, self._design, self._sizes = decomposition, design, sizes
-        self._objective_size = objective_size
+        self._responses, self._objective_size = responses, objective_size
         master, links = decomposition.master, decomposition.links
         self._link_sizes = link_sizes = sizes[links]
         self._ends = np.cumsum([len(response.gradient) for response in responses])
@@ -118,7 +119,7 @@ class NewtonMaster:
         found = program.solve(self._linear_term() / zoom)
         if found is None:
             return None
-        return self._read(self._refine(program, found, zoom), zoom, elastic=share > 0.1)
+        return self._read(self._refine(program, found, zoom), zoom, radius)
 
     def _least_gaps(self, radius: float) -> Array:
         """Return the gaps that are left when the moves do nothing but close them."""
@@ -220,20 +221,54 @@ class NewtonMaster:
                 guesses, answers = guesses[-1:], answers[-1:]
         return best
 
-    def _read(self, found: Minimum, zoom: float, elastic: bool) -> Plan:
+    def _read(self, found: Minimum, zoom: float, radius: float) -> Plan:
         master, count = self._decomposition.master, len(self._gradient)
         moves = zoom * found.point[:count]
         shift = zoom * found.point[count : count + len(self._design)]
         change = zoom * found.multipliers[len(found.point) :][: len(self._gaps)]
         bend = moves @ (self._convex @ moves - self._concave @ moves)
         loose = shift[self._decomposition.counts == 0]
+        slopes = (self._slopes + change) * self._objective_size / self._link_sizes
+        coordinates, block_slopes = np.split(moves, self._ends[:-1]), slopes.copy()
+        reined = np.flatnonzero(np.abs(moves) > 0.999 * radius)
+        for index in np.unique(np.searchsorted(self._ends, reined, side="right")):
+            span = self._decomposition.spans[index]
+            block_slopes[span] += self._rein(index, coordinates[index], slopes[span], radius)
         return Plan(
-            coordinates=np.split(moves, self._ends[:-1]),
+            coordinates=coordinates,
             design=np.clip(self._design + shift * self._sizes, master.lower, master.upper),
             responses=self._links + self._link_sizes * (self._link_slopes @ moves),
-            slopes=(self._slopes + change) * self._objective_size / self._link_sizes,
+            slopes=slopes,
+            block_slopes=block_slopes,
             saving=-self._objective_size
             * (self._gradient @ moves + 0.5 * bend + self._cost @ shift),
             length=float(np.abs(np.concatenate([moves, loose])).max(initial=0.0)),
-            elastic=elastic,
         )
+
+    def _rein(self, index: int, move: Array, slopes: Array, radius: float) -> Array:
+        """Return the change of a block's multipliers that stops it where the trust region did.
+
+        The subproblem has no trust region, and would overshoot by that region's force over its
+        weights. Its links and its active limits take the force over, in least squares.
+        """
+        response, sizes = self._responses[index], self._link_sizes[self._decomposition.spans[index]]
+        force = response.gradient + (response.convex - response.concave) @ move
+        force = (force - slopes @ response.link_slopes) / self._objective_size
+        moved = response.normals @ move
+        pushes = np.vstack(
+            [
+                response.link_slopes / sizes[:, None],
+                response.normals[moved - response.lower < 1e-4 * radius],
+                -response.normals[response.upper - moved < 1e-4 * radius],
+            ]
+        )
+        is_link = np.arange(len(pushes)) < len(sizes)
+        found = solve_dense(
+            pushes @ pushes.T + np.diag(np.where(is_link, 1e-2, 1e-8)),
+            -pushes @ force,
+            np.zeros((0, len(pushes))),
+            np.where(is_link, -np.inf, 0.0),
+            np.full(len(pushes), np.inf),
+        )
+        change = np.zeros(len(sizes)) if found is None else found.point[is_link]
+        return change * self._objective_size / sizes

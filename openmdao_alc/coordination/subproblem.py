@@ -178,8 +178,8 @@ class Subproblem(Evaluator):
 
     def _respond(self, finish: Finish, move: Move | None, reach: float) -> Response | None:
         """Return the response, unless the point is too far from a solution to speak for one."""
-        near = not finish.step.relaxed and np.abs(finish.step.move).max() < 1e-2
-        if finish.status is not SolveStatus.SOLVED and not near:
+        error = max(abs(finish.step.move).max(), finish.stationarity / finish.model.objective_size)
+        if finish.status is not SolveStatus.SOLVED and (finish.step.relaxed or error > 1e-2):
             return None
         response, centre, directions = condense(finish, reach)
         bases = self.memory.bases

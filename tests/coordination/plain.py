@@ -135,7 +135,9 @@ def all_in_one(decomposition, objective_size=1.0):
         constraints=[
             {
                 "type": kind,
-                "fun": lambda point, side=side, limit=limit: side @ stacked(point, False)[1] - limit,
+                "fun": lambda point, side=side, limit=limit: (
+                    side @ stacked(point, False)[1] - limit
+                ),
                 "jac": lambda point, side=side: side @ stacked(point, True)[1],
             }
             for kind, side, limit in sides
