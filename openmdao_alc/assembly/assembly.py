@@ -17,6 +17,7 @@ from ..partition.placement import IsAffine
 from ..partition.search import find_partition
 from .adapter.goals import refuse_unsupported
 from .adapter.graph import Model, run_model
+from .adapter.solvers import has_diverged
 from .adapter.system import Snapshot, forget_linearizations
 from .affine import holds, looks_affine
 from .build import Built
@@ -177,11 +178,11 @@ class Assembly:
             failed = not np.isfinite(model.outputs).all()
         except om.AnalysisError:
             failed = True
-        if not failed:
+        diverged = has_diverged(model.root)
+        if not (failed or diverged):
             return
-        np.copyto(model.outputs, before, where=~np.isfinite(model.outputs))
-        constants = [n for n in sorted(graph.needed - graph.varying) if graph.components[n].reads]
-        program = Program(model, constants, [], [])
+        np.copyto(model.outputs, before, where=diverged | ~np.isfinite(model.outputs))
+        program = Program(model, sorted(graph.needed - graph.varying), [], [])
         try:
             program.values(np.zeros(0))
         except EvaluationError as error:

@@ -128,12 +128,11 @@ class Built:
         row_lower, row_upper = _bounds(rows)
         lower = np.concatenate([self._entries.lower[self.linked], -free])
         upper = np.concatenate([self._entries.upper[self.linked], free])
-        sizes = [rows[number].goal.sizes[rows[number].position] for number, _ in self.supports]
         return Master(
             start=np.clip(self.read_master(self._model.outputs), lower, upper),
             lower=lower,
             upper=upper,
-            sizes=np.concatenate([self._entries.sizes[self.linked], sizes]),
+            sizes=np.concatenate([self._entries.sizes[self.linked], np.full_like(free, np.nan)]),
             cost=cost,
             offset=objective.constant,
             matrix=sparse.csr_array((weights, places), (len(rows), size)),

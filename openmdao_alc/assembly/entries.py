@@ -26,7 +26,7 @@ class Entries:
 
     def __init__(self, model: Model, couplings: Couplings | None) -> None:
         self._model = model
-        self.sizes = model.typical_sizes()
+        self.sizes = np.full(model.outputs.size, np.nan)
         self.lower = np.full(len(self.sizes), -np.inf)
         self.upper = np.full(len(self.sizes), np.inf)
         self.described: dict[str, range] = {}
@@ -39,7 +39,7 @@ class Entries:
         self._designed: dict[int, tuple[Goal, int]] = {}
         for goal in model.design:
             self.lower[goal.entries], self.upper[goal.entries] = goal.lower, goal.upper
-            self.sizes[goal.entries] = goal.sizes
+            self.sizes[goal.entries] = np.nan
             self._designed |= {e: (goal, at) for at, e in enumerate(goal.entries.tolist())}
 
     def label(self, entry: int, kind: Kind, block: str | None = None) -> Label:

@@ -20,6 +20,8 @@ from .frame import Frame
 from .linearization import Linearization
 from .loops import steps_of
 
+States = tuple[Array, Array, bytes | None]
+
 
 class Sum(NamedTuple):
     """A constant plus a weighted sum of entries."""
@@ -130,13 +132,14 @@ class Program:
         entry = int(self.entries[np.argmax(bad)])
         return f"'{frame.model.graph.variable_of(entry).name}'" if bad.any() else "a response"
 
-    def export_states(self) -> Array:
-        """Return the values of the last good run, from which its solvers start the next."""
-        return self._values.copy()
+    def export_states(self) -> States:
+        """Return all that later results depend on: the last good run, and where it started."""
+        return self._values, self._guesses, self._point
 
-    def import_states(self, states: Array) -> None:
+    def import_states(self, states: States) -> None:
         """Take over what the same block exported in another process."""
-        self._values, self._point = np.array(states, float), None
+        self._values, self._guesses, self._point = states
+        self._fingerprints = [b"elsewhere"] * len(self._steps)
 
     def computed(self) -> tuple[Indices, Array]:
         """Return the entries that this block computes, and their last good values."""

@@ -11,7 +11,7 @@ from .cut import Cut
 
 GROWTH = 3
 """An expander's outputs are at least this many times as wide as its inputs."""
-WIDE_FOR_SEVERAL = 12
+WIDE_FOR_SEVERAL = 9
 """The least number of entries that are worth computing twice in order not to link them."""
 WIDE_FOR_ONE = 25
 """The least number of entries that are worth losing a subproblem in order not to link them."""

@@ -14,6 +14,8 @@ from .placement import IsAffine, place
 
 NARROW = 24
 """Inside a group, a subproblem may exchange this many entries, or one a local design variable."""
+PASSED_ON = 8
+"""One that is in no loop and hands on more, and no fewer than it designs, only prepares inputs."""
 
 
 def find_partition(
@@ -36,7 +38,7 @@ def _search(graph: ModelGraph, is_affine: IsAffine) -> Partition:
         for eager in (False, True):
             partition = place(cut, is_affine, eager)
             if len(partition.subproblems) > 1:
-                too_wide = _too_wide(partition) if depth else ""
+                too_wide = _too_wide(cut, partition) if depth else ""
                 if not too_wide:
                     return partition
                 note = too_wide
@@ -58,12 +60,16 @@ def _levels(graph: ModelGraph) -> Iterator[dict[str, list[int]]]:
             return
 
 
-def _too_wide(partition: Partition) -> str:
+def _too_wide(cut: Cut, partition: Partition) -> str:
     """Return why a split inside the user's groups is not worth making, or nothing if it is."""
+    couplings = set().union(*partition.needs) - partition.graph.design
+    in_loops = {node.name for node in cut.nodes if node.in_loop}
     for subproblem, needs, linked in zip(
         partition.subproblems, partition.needs, partition.linked, strict=True
     ):
-        if len(linked) > max(NARROW, len(needs - linked)):
+        own = len(needs - linked)
+        passed_on = 0 if subproblem.name in in_loops else len((linked - needs) & couplings)
+        if len(linked) > max(NARROW, own) or passed_on > max(PASSED_ON, own - 1):
             return f"'{subproblem.name}' would exchange {len(linked)} values with the rest"
     return ""
 

@@ -6,6 +6,7 @@ import numpy as np
 import openmdao.api as om
 from scipy.optimize import minimize
 
+from openmdao_alc import ALCDriver
 from openmdao_alc.assembly.assembly import Assembly
 
 
@@ -169,6 +170,15 @@ def objective_of(prob):
     """Return the objective in the user's units."""
     (value,) = prob.driver.get_objective_values(driver_scaling=False).values()
     return value.item()
+
+
+def optimize(prob, **options):
+    """Return the optimum that ALCDriver finds, with no more than five runs of the whole model."""
+    prob.driver = ALCDriver(disp=False, **options)
+    result = prob.run_driver()
+    assert result.success, result.message
+    assert result.model_evals <= 5
+    return objective_of(prob)
 
 
 def solve_all_in_one(prob):

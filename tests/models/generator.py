@@ -5,6 +5,7 @@ Each is a mild perturbation of a convex problem whose start is feasible, so it h
 
 import numpy as np
 import openmdao.api as om
+from models.sketch import sketch
 
 LENGTHS = {"m": 1.0, "cm": 0.01, "ft": 0.3048}
 
@@ -203,3 +204,44 @@ def _add_linking_functions(model, count, random, pick, scaling):
     for i in range(count):
         model.connect(f"d{i}.cost", f"merit.cost{i}")
         model.connect(f"d{i}.mass", f"budget.mass{i}")
+
+
+def tangle(seed):
+    """Return a model with no structure to speak of, and the paths of its components.
+
+    Wide and narrow, affine and curved components read one another at random, in random groups.
+    """
+    random = np.random.default_rng(seed)
+    count, designed = int(random.integers(4, 11)), int(random.integers(2, 7))
+    sizes = {f"x{i}": 1 for i in range(designed)}
+    sizes |= {f"y{i}": int(random.choice([1, 1, 1, 2, 30])) for i in range(count - 1)} | {"f": 1}
+    names, feedback = list(sizes), random.random() < 0.4
+    homes = ["", "", "", "left.", "right.", "left.deep."] if random.random() < 0.7 else [""]
+    top = "all." if random.random() < 0.3 else ""
+
+    systems, unread = {}, set(names[:-1])
+    for at, output in enumerate(names[designed:], designed):
+        choices = [name for name in names[: -1 if feedback else at] if name != output]
+        inputs = {*random.choice(choices, random.integers(1, 3)).tolist()}
+        if feedback or at == designed:
+            inputs.add(names[random.integers(designed)])
+        if output == "f":
+            inputs |= {name for name in unread if name[0] == "x" or random.random() < 0.6}
+        unread -= inputs
+        total = " + ".join(f"{0.2 / sizes[name]} * sum({name})" for name in sorted(inputs))
+        formula = f"sin({total})" if random.random() < 0.6 else total
+        shapes = {name: np.ones(sizes[name]) for name in (*inputs, output)}
+        shapes[f"k{at}"] = random.uniform(0.5, 1, sizes[output])
+        component = om.ExecComp(f"{output} = k{at} * ({formula})", do_coloring=False, **shapes)
+        systems[f"{top}{random.choice(homes)}c{at}"] = component
+
+    limited = [name for name in names[:-1] if name in unread or random.random() < 0.15]
+    solver = om.NonlinearBlockGS(atol=1e-14, rtol=1e-15, maxiter=200, iprint=-1)
+    prob = sketch(
+        systems,
+        names[:designed],
+        constraints={name: {"upper": 5.0} for name in limited},
+        nonlinear_solver=solver,
+        linear_solver=om.DirectSolver(assemble_jac=False),
+    )
+    return prob, list(systems)

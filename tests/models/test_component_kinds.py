@@ -1,6 +1,6 @@
 import pytest
 from models import zoo
-from models.checks import assemble, assert_matches_model, solve_all_in_one, solve_joined
+from models.checks import assemble, assert_matches_model, optimize, solve_all_in_one
 
 
 @pytest.mark.parametrize("kind", zoo.KINDS)
@@ -12,6 +12,13 @@ def test_blocks_agree_with_the_whole_model(kind):
 
 
 @pytest.mark.parametrize("kind", zoo.KINDS)
-def test_decomposition_has_the_same_optimum(kind):
-    found = solve_joined(assemble(zoo.KINDS[kind]()))
-    assert found == pytest.approx(solve_all_in_one(zoo.KINDS[kind]()), rel=1e-6)
+def test_driver_finds_the_same_optimum(kind):
+    assert optimize(zoo.KINDS[kind]()) == pytest.approx(
+        solve_all_in_one(zoo.KINDS[kind]()), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("kind", zoo.KINDS)
+def test_an_unsplit_block_agrees_with_the_whole_model(kind):
+    prob = zoo.KINDS[kind]()
+    assert_matches_model(prob, assemble(prob, partition={"all": ["first", "second"]}), 1e-5)

@@ -3,7 +3,7 @@ import multiprocessing
 import numpy as np
 import openmdao.api as om
 import pytest
-from models import zoo
+from models import parts, zoo
 from models.checks import assemble, assert_matches_model, stated
 from models.sketch import pair, sketch
 
@@ -35,7 +35,7 @@ def test_a_block_runs_only_its_own_systems_and_only_when_it_must():
 def test_a_jacobian_is_right_after_other_runs():
     prob = zoo.cached_and_sparse_partials()
     block, point = first_block(prob), np.array([2.0, 0.5])
-    expected = zoo.slope(zoo.root(4.5)) * np.array([4.0, 1.0])
+    expected = parts.slope(parts.root(4.5)) * np.array([4.0, 1.0])
     for disturb in (prob.run_model, lambda: coupling(block, 0.3, 0.3)):
         block.functions.values(point)
         disturb()
@@ -89,6 +89,8 @@ def test_a_forked_block_gives_the_same_bits_and_hands_back_its_states():
     block.functions.import_states(states)
     twin = first_block(repeated_solver())
     assert visit(twin) == found
+    last = 1.1 * block.start
+    assert block.functions.jacobian(last).tobytes() == found[-1]
     assert visit(block) == visit(twin)
 
 
@@ -107,12 +109,12 @@ def test_a_loose_solver_gives_tight_values_and_keeps_its_settings(solver):
     inner = zoo.group(
         *zoo.slow_fixed_point(), nonlinear_solver=solver, linear_solver=om.DirectSolver()
     )
-    assert coupling(first_block(zoo.pose(inner)), 2.0, 1.0) == pytest.approx(zoo.root(5.0), 1e-10)
+    assert coupling(first_block(zoo.pose(inner)), 2.0, 1.0) == pytest.approx(parts.root(5.0), 1e-10)
     assert dict(solver.options.items()) == settings
     assert "_iter_get_norm" not in vars(solver)
 
 
-class Stiff(zoo.State):
+class Stiff(parts.State):
     """Round-off keeps its residual far above any solver's default tolerance."""
 
     def apply_nonlinear(self, inputs, outputs, residuals):
@@ -132,7 +134,7 @@ def solving(state):
 def test_a_solver_that_is_stopped_by_round_off_has_converged():
     block = first_block(zoo.pose(solving(Stiff())))
     for x in (2.0, 2.0 + 1e-9):
-        assert coupling(block, x, 1.0) == pytest.approx(zoo.root(x**2 + 1), rel=1e-13)
+        assert coupling(block, x, 1.0) == pytest.approx(parts.root(x**2 + 1), rel=1e-13)
 
 
 def test_a_solver_that_is_stopped_by_a_bound_has_not():
@@ -142,7 +144,7 @@ def test_a_solver_that_is_stopped_by_a_bound_has_not():
         coupling(first_block(zoo.pose(inner)), 2.0, 1.0)
 
 
-class Rootless(zoo.State):
+class Rootless(parts.State):
     """Has no root for x > 2."""
 
     def apply_nonlinear(self, inputs, outputs, residuals):
@@ -151,7 +153,7 @@ class Rootless(zoo.State):
             residuals["y"] = 1 + outputs["y"] ** 2
 
 
-class Refusing(zoo.Bare):
+class Refusing(parts.Bare):
     def compute(self, inputs, outputs):
         super().compute(inputs, outputs)
         if inputs["x"].real > 2:
@@ -178,13 +180,14 @@ def test_a_failed_point_is_reported_and_leaves_no_trace(build, message):
 
 def test_differences_step_away_from_where_the_model_fails():
     block = first_block(zoo.pose(Refusing(), lambda prob: prob.model.approx_totals()))
-    expected = zoo.slope(zoo.root(5.0)) * np.array([4.0, 1.0])
+    expected = parts.slope(parts.root(5.0)) * np.array([4.0, 1.0])
     np.testing.assert_allclose(block.functions.jacobian(np.array([2.0, 1.0]))[-1], expected, 1e-5)
 
 
 def test_a_start_at_which_the_whole_model_fails_is_survived():
     def change(prob):
-        prob.model.add_subsystem("late", om.ExecComp("k = 3 * c"), promotes=["*"])
+        prob.model.add_subsystem("table", om.ExecComp("c = 2.0"), promotes=["*"])
+        prob.model.add_subsystem("late", om.ExecComp("k = 1.5 * c"), promotes=["*"])
         prob.model.add_constraint("k", upper=2.0)
 
     prob = zoo.pose(Refusing(method="fd"), change, lambda prob: prob.set_val("x", 2.5))
@@ -193,8 +196,17 @@ def test_a_start_at_which_the_whole_model_fails_is_survived():
     assert decomposition.master.row_upper.tolist() == [-1.0]
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("sweeps", [30, 1000])
+def test_couplings_do_not_start_where_a_solver_diverged_to(sweeps):
+    systems = {"A": "u = a + 2 * v", "B": ["v = b - 1.5 * u", "f = u**2"]}
+    solver = om.NonlinearBlockGS(maxiter=sweeps, iprint=-1)
+    prob = sketch(systems, "ab", start={"u": 3.0, "v": 4.0}, nonlinear_solver=solver)
+    assert assemble(prob).decomposition.master.start.tolist() == [3.0, 4.0]
+
+
 def test_constant_inputs_are_not_differenced():
-    prob = sketch({"A": zoo.Bare(method="fd"), "B": "f = (y - b)**2"}, "xb")
+    prob = sketch({"A": parts.Bare(method="fd"), "B": "f = (y - b)**2"}, "xb")
     block = first_block(prob)
     block.functions.values(block.start)
     runs = prob.model.A.runs
@@ -215,11 +227,11 @@ def test_a_scheme_that_an_earlier_caller_dropped_is_restored():
 
 
 def test_a_model_set_up_without_derivatives_is_differenced():
-    block = first_block(zoo.pose(zoo.Cached(), derivatives=False))
+    block = first_block(zoo.pose(parts.Cached(), derivatives=False))
     np.testing.assert_allclose(block.functions.jacobian(block.start)[-1], [0.5, 0.25], rtol=1e-5)
 
 
-class Interrupted(zoo.Bare):
+class Interrupted(parts.Bare):
     fuse = np.inf
 
     def compute(self, inputs, outputs):

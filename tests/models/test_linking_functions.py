@@ -1,7 +1,7 @@
 import numpy as np
 import openmdao.api as om
 import pytest
-from models.checks import assemble, assert_matches_model, solve_all_in_one, solve_joined
+from models.checks import assemble, assert_matches_model, optimize, solve_all_in_one, solve_joined
 from models.sketch import pair, sketch
 
 from openmdao_alc.assembly.assembly import Assembly
@@ -31,7 +31,9 @@ def kinds(assembly):
 
 
 def assert_same_optimum(build):
-    assert solve_joined(assemble(build())) == pytest.approx(solve_all_in_one(build()), rel=1e-6)
+    optimum = solve_all_in_one(build())
+    assert solve_joined(assemble(build())) == pytest.approx(optimum, rel=1e-6)
+    assert optimize(build()) == pytest.approx(optimum, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +151,17 @@ def test_a_function_that_only_looked_affine_is_found_out_and_moved():
         broken = assembly.broken_affine()
     assert broken == {"M"}
     assert kinds(assemble(prob, general=broken)) == {"f": "affine", "m": "nonlinear"}
+
+
+def test_a_bump_that_the_probes_miss_still_gives_the_right_optimum():
+    def build():
+        return pair(TOTAL | {"M": "m = ma + mb + 50 * maximum(0, 0.04 - (ma - 1.5)**2)**2"}, BUDGET)
+
+    assert kinds(assemble(build()))["m"] == "affine"
+    prob = build()
+    found = optimize(prob)
+    assert kinds(prob.driver._assembly)["m"] == "nonlinear"
+    assert found == pytest.approx(solve_all_in_one(prob), rel=1e-5)
 
 
 def test_a_table_that_refuses_the_probes_is_not_taken_for_affine():

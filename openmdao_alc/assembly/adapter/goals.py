@@ -15,14 +15,12 @@ _NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
 
 
 class Goal(NamedTuple):
-    """A design variable or a response. Its bounds and sizes are in the units of its source."""
+    """A design variable or a response. Its bounds are in the units of its source."""
 
     name: str
     entries: Indices
     lower: Array
     upper: Array
-    sizes: Array
-    """The typical sizes that the user's scaling implies, or NaN."""
     negated: bool
     units: str | None
     """The units in which the user stated it. There, it is ``factor * value + offset``."""
@@ -111,13 +109,9 @@ def read_goals(
                 f"{driver.msginfo}: the lower bound of '{name}' is above its upper bound. "
                 "Correct the bounds."
             )
-        scaler = spread(meta["total_scaler"], 1.0)
-        sizes = np.full(picked.size, np.nan)
-        if np.any(np.abs(scaler) != 1):
-            sizes = 1 / np.abs(scaler * factor)
-        negated = bool(np.any(scaler < 0))
+        negated = bool(np.any(spread(meta["total_scaler"], 1.0) < 0))
         units = meta["units"] or units
-        return Goal(name, picked, lower, upper, sizes, negated, units, factor, factor * shift)
+        return Goal(name, picked, lower, upper, negated, units, factor, factor * shift)
 
     design, objectives, constraints = (
         [read(name, meta) for name, meta in declared.items()]

@@ -30,7 +30,8 @@ class Model:
     def __init__(self, driver: om.Driver) -> None:
         problem = driver._problem()
         self.root = root = problem.model
-        self.mode: str = problem._orig_mode
+        self.mode: str = problem._mode
+        """The direction in which OpenMDAO would differentiate: fwd or rev."""
         self.systems: dict[str, System] = {s.pathname: s for s in root.system_iter(True)}
 
         self.entries: dict[str, range] = {
@@ -90,15 +91,6 @@ class Model:
                 given = missing if meta[key] is None else np.ravel(meta[key])
                 side.append(np.full(meta["size"], given, dtype=float))
         return np.concatenate(sides[0]), np.concatenate(sides[1])
-
-    def typical_sizes(self) -> Array:
-        """Return each entry's ``ref - ref0`` as declared with its output, or NaN without one."""
-        sizes = np.full(self.outputs.size, np.nan)
-        for name, meta in self.root._var_abs2meta["output"].items():
-            span = np.abs(np.ravel(meta["ref"]) - np.ravel(meta["ref0"]))
-            if np.any(span != 1):
-                sizes[self.entries[name].start : self.entries[name].stop] = span
-        return sizes
 
     def find_output(self, name: str) -> range | None:
         """Return the entries of the source of a promoted or absolute name, if there is one."""

@@ -203,7 +203,7 @@ class Partials:
             columns, factors = np.r_[columns, self.rows], np.r_[factors, np.ones(size)]
             wanted = np.r_[wanted, np.ones(size, bool)]
         matrix = np.zeros((size, columns.size))
-        if self._model.mode == "rev" or (self._model.mode != "fwd" and size < wanted.sum()):
+        if self._model.mode == "rev":
             for row in range(size):
                 matrix[row] = self.pull(np.eye(1, size, row)[0])[: columns.size]
         else:

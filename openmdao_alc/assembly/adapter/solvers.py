@@ -56,6 +56,17 @@ def solvers_to_watch(system: System) -> list[System]:
     return found
 
 
+def has_diverged(system: System) -> bool:
+    """Tell whether an outermost solver within `system` has just ended far worse than it began."""
+    if not iterates(system):
+        return any(map(has_diverged, system._subsystems_myproc))
+    solver = system._nonlinear_solver
+    if not getattr(solver, "_norm0", None) or "atol" not in solver.options:
+        return False
+    with system._scaled_context_all():
+        return not solver._iter_get_norm() <= max(10 * solver._norm0, solver.options["atol"])
+
+
 class _Judge:
     """Stands in for a solver's norm, and reports zero when further iterations would not help."""
 
