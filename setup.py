@@ -25,6 +25,7 @@ setup(
         "piqp",
         "daqp",
         "loky",
+        "psutil",
         "cloudpickle",
         "threadpoolctl",
     ],

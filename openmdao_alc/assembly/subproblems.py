@@ -39,8 +39,9 @@ class SubProblem(BlockProblem):
         self._set_up(block, variables, labels.constraints, parts)
         self._penalty.targets.write(self.problem, targets)
 
-    def hold(self, point: Array, penalty: Penalty) -> None:
+    def hold(self, point: Array, penalty: Penalty, objective_size: float) -> None:
         """Take a design and a penalty."""
+        self.objective_size = objective_size
         self.variables.write(self.problem, point)
         self._penalty.targets.write(self.problem, penalty.targets)
         self._penalty.write(self.problem, penalty.multipliers, penalty.weights)
@@ -55,10 +56,10 @@ class SubProblem(BlockProblem):
         penalty, start = self._penalty.read(self.problem), self.variables.read(self.problem)
         self._proxy.functions = subproblem  # which remembers, so that a visit costs nothing
         try:
-            solution = subproblem.optimize(penalty, start).solution
+            report = subproblem.optimize(penalty, start, objective_size=self.objective_size)
         finally:
             self._proxy.functions = functions
-        return solution.point, solution.status is SolveStatus.SOLVED
+        return report.solution.point, report.solution.status is SolveStatus.SOLVED
 
     def attempt(self, attempt: Attempt) -> tuple[Array, bool]:
         """Let the Problem's driver do one round's optimization, on the coordination's scales."""
@@ -71,7 +72,7 @@ class SubProblem(BlockProblem):
             model.set_constraint_options(name, ref=np.abs(sizes[entries]))
         model.set_objective_options("objective", ref0=0.0, ref=attempt.objective_size)
 
-        self.hold(attempt.start, attempt.penalty)
+        self.hold(attempt.start, attempt.penalty, attempt.objective_size)
         functions, self._proxy.functions = self._proxy.functions, attempt.subproblem
         try:
             with warnings.catch_warnings():
@@ -170,6 +171,14 @@ class Subproblems(Mapping[str, om.Problem]):
         if name in self._built:
             self._built[name].problem.driver = driver or self._built[name].built_in
 
+    def built(self) -> list[om.Problem]:
+        """Return the sub-Problems that exist so far, in the order of the blocks."""
+        return [self._built[name].problem for name in self if name in self._built]
+
+    def drivers(self) -> list[Driver]:
+        """Return the drivers that the user has set."""
+        return list(self._drivers.values())
+
     def check_drivers(self) -> None:
         """Refuse a driver that was set for a subproblem which does not exist."""
         if unknown := [name for name in self._drivers if name not in self]:
@@ -209,7 +218,7 @@ class Subproblems(Mapping[str, om.Problem]):
             index, round_ = self._indices[name], self._round
             span = self._assembly.decomposition.spans[index]
             penalty = Penalty(round_.targets[span], round_.multipliers[span], round_.weights[span])
-            self._built[name].hold(round_.solutions[index].point, penalty)
+            self._built[name].hold(round_.solutions[index].point, penalty, round_.objective_size)
 
     def _show_master(self, master: MasterProblem) -> None:
         if self._round is not None:

@@ -15,6 +15,7 @@ from openmdao.core.driver import Driver
 from ..assembly.adapter.driver import (
     AdaptedDriver,
     Cases,
+    assigned_problem,
     check_starts,
     finish_setup,
     problem_of,
@@ -30,6 +31,7 @@ from ..coordination.settings import Settings
 from ..coordination.structure import Decomposition
 from ..execution.mpi_site import site_for
 from ..execution.options import declare_execution_options
+from ..execution.ranks import do_without_petsc
 from ..execution.site import Job, Site, Venue
 from ..partition.table import PartitionTable
 from ..reporting.case_file import Run
@@ -181,7 +183,7 @@ class DecompositionDriver(AdaptedDriver):
             types=bool,
             desc="Keep every point that each subproblem evaluates, for History.iterations().",
         )
-        declare_execution_options(self.options)
+        declare_execution_options(self.options, self._on_run_parallel)
 
     def _on_setup(self) -> None:
         self._assembly = None
@@ -191,6 +193,14 @@ class DecompositionDriver(AdaptedDriver):
         self._files.guard(problem_of(self), self.options["hotstart_file"], is_root)
         if not is_root:
             keep_off_disk(self._subproblems.drivers(), self._subproblems.built())
+
+    def _on_problem(self, problem: om.Problem) -> None:
+        self._on_run_parallel(None, self.options["run_parallel"])
+
+    def _on_run_parallel(self, _: object, value: bool) -> bool:
+        if value and (problem := assigned_problem(self)) is not None:
+            do_without_petsc(problem)
+        return value
 
     def _gives_each_rank_a_model(self) -> bool:
         return bool(self.options["run_parallel"])

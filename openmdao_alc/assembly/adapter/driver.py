@@ -43,6 +43,13 @@ class AdaptedDriver(Driver):
     def _on_setup(self) -> None:
         """React to a new Problem or a new ``setup()``, after which the model is another."""
 
+    def _on_problem(self, problem: om.Problem) -> None:
+        """React to becoming the driver of `problem`."""
+
+    def _gives_each_rank_a_model(self) -> bool:
+        """Return whether, in a Problem on several MPI ranks, each is to have the whole model."""
+        return False
+
     def _before_recorders(self) -> None:
         """Act in ``final_setup()``, before any recorder has opened its file."""
 
@@ -59,9 +66,12 @@ class AdaptedDriver(Driver):
     def _set_problem(self, problem: om.Problem) -> None:
         self._on_setup()
         super()._set_problem(problem)
+        self._on_problem(problem)
 
     def _setup_comm(self, comm: Any) -> Any:
         self._on_setup()
+        if comm.size > 1 and self._gives_each_rank_a_model():
+            return comm.Split(comm.rank)
         return super()._setup_comm(comm)
 
     def _update_voi_meta(self, model: om.Group, responses: Any, desvars: Any) -> tuple[int, int]:
@@ -104,6 +114,11 @@ def problem_of(driver: Driver) -> om.Problem:
             "Assign the driver to prob.driver and call prob.setup() first."
         )
     return problem
+
+
+def assigned_problem(driver: Driver) -> om.Problem | None:
+    """Return the Problem that `driver` belongs to, if any, whether or not it is set up."""
+    return driver._problem() if driver._problem else None
 
 
 def finish_setup(driver: Driver) -> None:

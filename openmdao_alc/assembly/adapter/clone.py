@@ -1,0 +1,93 @@
+"""Pickling a model that is set up, exactly, for processes that cannot be forked.
+
+Plain pickle loses weak references, the sharing of memory between NumPy views, and the options
+that are not recordable. A lock, an open file or a handle of compiled code still cannot be pickled.
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+import weakref
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from openmdao.recorders.case_recorder import CaseRecorder
+from openmdao.utils.mpi import FakeComm
+from openmdao.utils.options_dictionary import OptionsDictionary
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+_RECURSION_LIMIT = 10_000
+
+
+def dumps(thing: object) -> bytes:
+    """Return a pickle of `thing`, without its recorders and on one process."""
+    buffer, limit = io.BytesIO(), sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
+    try:
+        _ExactPickler(buffer, protocol=4).dump(thing)
+    finally:
+        sys.setrecursionlimit(limit)
+    return buffer.getvalue()
+
+
+class _ExactPickler(cloudpickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        kind = type(thing)
+        if kind is weakref.ref:
+            return _reference, (thing(),)
+        if kind is np.ndarray:
+            return _reduce_view(thing)
+        if isinstance(thing, CaseRecorder):
+            return CaseRecorder, ()
+        if kind.__module__ == "mpi4py.MPI" and hasattr(thing, "Get_rank"):
+            return FakeComm, ()
+        if isinstance(thing, OptionsDictionary) or kind.__name__ == "NodeAttrs":
+            names = [name for name in getattr(kind, "__slots__", ()) if hasattr(thing, name)]
+            slots = {name: object.__getattribute__(thing, name) for name in names}
+            return (
+                object.__new__,
+                (kind,),
+                getattr(thing, "__dict__", {}) | slots,
+                None,
+                None,
+                _fill,
+            )
+        if kind is SuperLU:
+            return _factorize, (thing.L, thing.U, thing.perm_r.copy(), thing.perm_c.copy())
+        return super().reducer_override(thing)
+
+
+def _reduce_view(array: np.ndarray) -> Any:
+    base = array.base
+    if type(base) is not np.ndarray or not base.flags.forc or not array.size:
+        return NotImplemented
+    if array.dtype.hasobject:
+        return NotImplemented
+    offset = array.ctypes.data - base.ctypes.data
+    return _view, (base, array.dtype, array.shape, offset, array.strides, array.flags.writeable)
+
+
+def _view(base: Any, dtype: Any, shape: Any, offset: int, strides: Any, writeable: bool) -> Any:
+    view = np.ndarray(shape, dtype, base.ravel("K"), offset, strides)
+    view.flags.writeable = writeable
+    return view
+
+
+class _Gone:
+    """What a dead weak reference once pointed at."""
+
+
+def _reference(target: Any) -> weakref.ref:
+    return weakref.ref(_Gone() if target is None else target)
+
+
+def _fill(thing: object, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        object.__setattr__(thing, name, value)
+
+
+def _factorize(lower: Any, upper: Any, rows: Any, columns: Any) -> SuperLU:
+    return splu(sparse.csc_array(sparse.csr_array(lower @ upper)[rows][:, columns]))

@@ -1,0 +1,1 @@
+"""Where a round runs: in worker processes, or on MPI ranks."""
