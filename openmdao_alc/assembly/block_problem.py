@@ -62,6 +62,8 @@ class BlockProblem:
     ) -> None:
         """Give the Problem a new model of `parts`, under the bounds of `block`."""
         self.variables = variables
+        self.objective_size: float | None = None
+        """That of the round which it holds. At a stationary start, no slope could tell it."""
         self.constraints = Variables(constraints, "constraint:")
         self.problem.model = model = om.Group()
         for name, component in parts.items():

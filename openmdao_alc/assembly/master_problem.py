@@ -10,7 +10,7 @@ from ..coordination.master import InfeasibleMaster, solve_master
 from ..coordination.penalty import Penalty
 from ..coordination.records import Round, SolveStatus
 from ..coordination.structure import Array, Block, Decomposition, Functions, Master
-from ..coordination.subproblem import optimize
+from ..coordination.subproblem import Subproblem
 from .assembly import Assembly
 from .block_problem import BlockProblem, Undisturbed, Visit
 from .components import PenaltyComponent, Proxy, Variables
@@ -124,6 +124,7 @@ class MasterProblem(BlockProblem):
 
     def hold(self, round_: Round) -> None:
         """Take a round's responses, multipliers, weights and design."""
+        self.objective_size = round_.objective_size
         outer = slice(len(self._outer.links))
         own = round_.solutions[-1].point[self._functions.own]
         self.variables.write(self.problem, np.concatenate([round_.design, own]))
@@ -152,5 +153,6 @@ class MasterProblem(BlockProblem):
         )
         functions = _WithCopies(self._functions, copies)
         block = replace(self._block, functions=functions, links=copies, copies=copies)
-        solution = optimize(block, merged, start)
+        report = Subproblem(block).optimize(merged, start, objective_size=self.objective_size)
+        solution = report.solution
         return solution.point, solution.status is SolveStatus.SOLVED
