@@ -115,11 +115,13 @@ def test_the_masters_own_driver_agrees_with_slsqp(name):
     found = master["objective"].item(), design_of(master)
 
     for key, value in start.items():
-        master[key] = value
+        master[key] = 1.3 * value
         master.model.set_design_var_options(key, ref=np.abs(value))
-    master.model.set_objective_options("objective", ref0=0.0, ref=abs(found[0]))
-    master.driver = scipy_driver(tol=1e-13, maxiter=500)
-    master.run_driver()  # which may end at the limit of precision, and call that a failure
+    master.run_model()
+    rise = abs(master["objective"].item() - found[0])
+    master.model.set_objective_options("objective", ref0=0.0, ref=100 * rise)
+    master.driver = scipy_driver(tol=1e-15, maxiter=500)
+    assert master.run_driver().success
     assert found[0] == pytest.approx(master["objective"].item(), rel=1e-7)
     assert found[1] == pytest.approx(design_of(master), rel=1e-4)
 
