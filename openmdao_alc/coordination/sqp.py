@@ -57,6 +57,8 @@ class Search:
         self._prices = np.zeros(len(self._block.constraint_lower))
         self._swing = 0.0
         self._failure = ""
+        self.settled_step = _SETTLED_STEP
+        """A last step below this, or below the tolerance, is not worth an evaluation."""
 
     def run(self, point: Array, stride: float = 1.0, limit: int | None = None) -> Finish:
         """Optimize from `point`, which may be `stride` sizes from the optimum.
@@ -84,7 +86,7 @@ class Search:
                 )
             within = error <= self._tolerance and not step.relaxed
             close = close + 1 if within else 0
-            if within and (length <= max(self._tolerance, _SETTLED_STEP) or close > _PATIENCE):
+            if within and (length <= max(self._tolerance, self.settled_step) or close > _PATIENCE):
                 break
             crawling = length < _PROBE_STEP or (step.relaxed and error > 0.99 * best)
             idle = idle + 1 if crawling and error > 0.7 * best else 0

@@ -99,7 +99,10 @@ class Subproblem(Evaluator):
             start, stride = self._first_point(start, move)
             if objective_size is None:
                 objective_size = self._own_objective_size(start, penalty)
-            finish = self._search(penalty, start, tolerance, objective_size, stride)
+            search = Search(self, penalty, tolerance, objective_size)
+            if reach is None:  # no response will tell the master of a step that was left out
+                search.settled_step = 0.0
+            finish = self._search(search, penalty, start, tolerance, stride)
         except EvaluationError as error:
             return self._failure(start, str(error))
         finally:
@@ -153,9 +156,8 @@ class Subproblem(Evaluator):
         return 1e-3 * (self.objective_swing(start, jacobian, scale) + float(pull)) or 1.0
 
     def _search(
-        self, penalty: Penalty, start: Array, tolerance: float, objective_size: float, stride: float
+        self, search: Search, penalty: Penalty, start: Array, tolerance: float, stride: float
     ) -> Finish:
-        search = Search(self, penalty, tolerance, objective_size)
         if self.optimizer is None:
             return search.run(start, stride)
         model = search.run(start, stride, limit=0).model
