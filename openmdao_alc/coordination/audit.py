@@ -16,6 +16,7 @@ from .subproblem import Subproblem
 _STEP = 1e-4
 _ALLOWED = 0.02
 """The share of a response's change by which its derivatives may be off."""
+_NEARBY = 5e-3
 
 
 @dataclass(frozen=True)
@@ -61,5 +62,7 @@ class Audit:
             return np.zeros(len(values))
         # Curvature and kinks put the measured slope between the slopes at the two ends.
         there = subproblem.jacobian(moved) @ move
+        # A differenced derivative is the true one of a point nearby.
+        margin += _NEARBY * np.abs(there - here) / length
         low, high = np.minimum(here, there) - margin, np.maximum(here, there) + margin
         return measured - np.clip(measured, low, high)

@@ -123,7 +123,12 @@ class Evaluator:
     def objective_swing(self, point: Array, jacobian: Array, sizes: Array) -> float:
         """Return the size of the objective: how far it moves, which no offset changes."""
         bend = self.memory.curvature.objective_bend(point, sizes)
-        return float(np.abs(jacobian[0]) @ sizes) + MATTERS * bend
+        # Floors follow this size, so many variables at zero must not add theirs up in it.
+        slopes = abs(jacobian[0])
+        return (
+            float(max(slopes @ np.minimum(sizes, abs(point)), (slopes * sizes).max()))
+            + MATTERS * bend
+        )
 
     def link_floors(self, jacobian: Array, sizes: Array) -> Array:
         """Return the size that each link would have at zero, or 0 if nothing moves it."""

@@ -49,7 +49,7 @@ def coordinate(
                 best is None or _rank(record, settings) <= _rank(best, settings)
             ):
                 best = record
-            if record.accepted and session.converged(record):
+            if record.accepted and session.converged(record) and session.scales_hold(record):
                 if wrong := _wrong_derivatives(session, record):
                     raise Halt(Status.VERIFICATION_FAILED, wrong)
                 complaint = verify(record)

@@ -64,9 +64,9 @@ class SparseProgram:
         rows = sparse.csr_array(matrix)
         self._solver = piqp.SparseSolver()
         settings = self._solver.settings
-        settings.eps_abs = settings.eps_duality_gap_abs = 1e-10
+        settings.eps_duality_gap_abs = 1e-10
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
-        settings.max_iter = 100
+        settings.max_iter = 60
         settings.infeasibility_threshold = 1e9  # it gives up early on stiff programs
         self._solver.setup(
             sparse.csc_matrix(hessian),
@@ -82,6 +82,7 @@ class SparseProgram:
 
     def solve(self, gradient: Array) -> Minimum | None:
         """Return the minimum, or None if the program is infeasible."""
+        self._solver.settings.eps_abs = 1e-10 * np.clip(abs(gradient).max(initial=0.0), 1.0, 1e3)
         self._solver.update(c=gradient)
         status = self._solver.solve()
         result = self._solver.result

@@ -14,7 +14,7 @@ from .settings import Settings
 from .sizes import MasterSizes
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .tasks import Answer, Executor, Optimize, Task, survey
+from .tasks import Answer, Executor, Optimize, Remeasure, Survey, Task, survey, survey_the_middle
 
 
 class Halt(Exception):
@@ -60,9 +60,21 @@ class Session:
 
     def begin(self) -> Array:
         """Evaluate every block at its start, set the first scales, and return the responses."""
+        return self._survey(survey)
+
+    def begin_in_the_middle(self) -> bool:
+        """Begin again from the middle of the bounds. Return False if that is where it began."""
+        blocks = self.decomposition.blocks
+        if all(np.array_equal(block.middle, block.start) for block in blocks):
+            return False
+        self.restart, self._scales = None, MasterSizes(self.decomposition)
+        self._survey(survey_the_middle)
+        return True
+
+    def _survey(self, task: Task[Survey | str]) -> Array:
         blocks = self.decomposition.blocks
         surveys = []
-        for index, found in self.run(dict.fromkeys(range(len(blocks)), survey)).items():
+        for index, found in self.run(dict.fromkeys(range(len(blocks)), task)).items():
             if isinstance(found, str):
                 name = blocks[index].name
                 raise Halt(Status.EVALUATION_FAILED, f"'{name}' fails at its start: {found}")
@@ -196,6 +208,22 @@ class Session:
         return max(record.inconsistency, record.dual_residual) <= self.tol and all(
             solution.status is SolveStatus.SOLVED for solution in record.solutions
         )
+
+    def scales_hold(self, record: Round) -> bool:
+        """Tell whether a converged round's sizes are borne out where it stands.
+
+        Sizes that are left over from a far start would make any gap look small. If some are, they
+        shrink here, and a later round has to converge against the new ones.
+        """
+        tasks = {
+            index: Remeasure(solution.point, record.objective_size)
+            for index, solution in enumerate(record.solutions)
+        }
+        ratios, floors = zip(*self.run(tasks).values(), strict=True)
+        self._scales.distrust_past()
+        self.objective_size = record.objective_size
+        sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
+        return bool(min(*ratios, (sizes / record.sizes).min(initial=1.0)) > 0.2)
 
     def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
         return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

@@ -12,6 +12,9 @@ from .structure import Array, Decomposition
 
 MATTERS = 0.1
 """A change in a function matters if it is this share of what the other variables cause."""
+_UNIT = 1.0
+"""Where nothing else sizes a variable at zero, its past does. That is only trusted this far when
+success is at stake, since a start can be wrong by any factor. It is the one absolute number."""
 
 
 def moves_that_matter(jacobian: Array, magnitudes: Array) -> Array:
@@ -33,7 +36,7 @@ class Sizes:
         self._signed = (lower > 0) | (upper < 0)
         self._depth = np.where(self._signed, 1e-6, depth)
         self._guess = self._peak = self._floor = np.zeros(len(lower))
-        self.started = False
+        self.started = self._wary = False
 
     def start(self, values: Array, hints: Array) -> None:
         """Take the first values, and the moves that matter there (infinite where unknown)."""
@@ -48,12 +51,18 @@ class Sizes:
         self._peak = np.maximum(self._peak, np.abs(values))
         # A first guess counts for less once the variable has shown how far it really moves.
         moved = self._peak > 1e-6 * self._guess
-        known = np.minimum(
+        past = np.minimum(
             np.maximum(self._peak, self._guess * np.where(moved, 1e-2, 1)), self._span
         )
+        past = np.minimum(past, _UNIT) if self._wary else past
+        blind = 0.0 if self._wary else MATTERS * past
+        hints = np.where(self._signed, 0.0, np.where(np.isfinite(hints), hints, blind))
         ceiling = np.maximum(self._peak, self._guess)
-        hints = np.where(self._signed, 0.0, np.where(np.isfinite(hints), hints, MATTERS * known))
-        self._floor = np.maximum(np.minimum(hints, ceiling), self._depth * known)
+        self._floor = np.maximum(np.minimum(hints, ceiling), self._depth * past)
+
+    def distrust_past(self) -> None:
+        """From now on, let no floor rest on large values that the variables merely once had."""
+        self._wary = True
 
     @property
     def floors(self) -> Array:
@@ -71,6 +80,11 @@ class MasterSizes:
     def __init__(self, decomposition: Decomposition) -> None:
         self._decomposition = decomposition
         self._peak = np.abs(decomposition.master.start)
+        self._trusted = np.inf
+
+    def distrust_past(self) -> None:
+        """From now on, let no size rest on large values that the variables merely once had."""
+        self._trusted = _UNIT
 
     def remember(self, design: Array) -> None:
         """Take note of a design that the run has reached."""
@@ -85,7 +99,7 @@ class MasterSizes:
         np.minimum.at(least, decomposition.links, np.where(floors > 0, floors, np.inf))
         np.maximum.at(most, decomposition.links, floors)
         sizes = np.maximum(np.where(linked, mean, np.abs(design)), np.minimum(least, most))
-        sizes = np.maximum(sizes, 1e-6 * np.maximum(most, self._peak))
+        sizes = np.maximum(sizes, 1e-6 * np.minimum(np.maximum(most, self._peak), self._trusted))
         sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
         span = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
         sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))

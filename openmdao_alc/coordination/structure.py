@@ -60,6 +60,12 @@ class Block:
     in_master: bool = False
     """True for the block of nonlinear linking functions, equations (12) to (14)."""
 
+    @property
+    def middle(self) -> Array:
+        """The middle of each variable's bounds, or its start where they say nothing of it."""
+        bounded = self.upper - self.lower < 1e15
+        return np.where(bounded, np.where(bounded, self.lower, 0) / 2 + self.upper / 2, self.start)
+
     @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The lower and the upper limits of the variables and then the local constraints."""

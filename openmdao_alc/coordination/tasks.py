@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from .memory import Memory
 from .penalty import Penalty
 from .records import Cost
 from .structure import Array, EvaluationError
@@ -93,8 +94,18 @@ class Survey:
 
 def survey(subproblem: Subproblem) -> Survey | str:
     """Evaluate a block at its start, or just beside it. Return the reason if that fails."""
+    return _survey(subproblem, subproblem.block.start)
+
+
+def survey_the_middle(subproblem: Subproblem) -> Survey | str:
+    """Forget what was learned elsewhere, and evaluate a block in the middle of its bounds."""
+    subproblem.import_memory(Memory.blank(subproblem.block))
+    return _survey(subproblem, subproblem.block.middle)
+
+
+def _survey(subproblem: Subproblem, start: Array) -> Survey | str:
     block = subproblem.block
-    start = np.clip(block.start, block.lower, block.upper)
+    start = np.clip(start, block.lower, block.upper)
     span = np.minimum(block.upper - block.lower, np.where(start == 0, 1.0, np.abs(start)))
     inward = np.where(block.upper - start >= start - block.lower, span, -span)
     reasons = []
@@ -113,3 +124,20 @@ def survey(subproblem: Subproblem) -> Survey | str:
             subproblem.link_floors(jacobian, sizes),
         )
     return reasons[0]
+
+
+@dataclass(frozen=True)
+class Remeasure:
+    """A task that sizes a block by what holds at `point` alone.
+
+    It returns the least ratio of a variable's new size to its old one, and the links' new floors.
+    """
+
+    point: Array
+    objective_size: float
+
+    def __call__(self, subproblem: Subproblem) -> tuple[float, Array]:
+        before, jacobian = subproblem.memory.sizes.at(self.point), subproblem.jacobian(self.point)
+        subproblem.memory.sizes.distrust_past()
+        sizes = subproblem.rescale(self.point, jacobian, self.objective_size)
+        return float((sizes / before).min()), subproblem.link_floors(jacobian, sizes)

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from coordination.plain import ComplexStep, block, decompose
 from scipy import sparse
 
-from coordination.plain import ComplexStep, block, decompose
 from openmdao_alc.coordination.structure import Decomposition
 
 

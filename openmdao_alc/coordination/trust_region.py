@@ -1,0 +1,92 @@
+"""Whether a Newton round is accepted, and how far the next one may go.
+
+A round that was planned to save cost must save some of it. Any other must close the gaps. A funnel
+on the gaps, which only narrows, keeps the run from trading one for the other for ever (Gould and
+Toint's trust funnel), and no penalty parameter has to be guessed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+FIRST_RADIUS = 0.5
+_LARGEST_RADIUS = 4.0
+_SMALLEST_RADIUS = 1e-9
+_NULL_STEP = 1e-5
+_PATIENCE = 12
+
+
+class Change(NamedTuple):
+    """What a round does: the scaled cost that it saves, and the mean scaled gap that it leaves."""
+
+    saving: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A round beside its plan."""
+
+    length: float
+    gap_before: float
+    planned: Change
+    achieved: Change
+    miss: float
+    """The worst difference between a gap and its plan."""
+    residual: float
+    noise: float
+    """A saving that rounding alone may show."""
+
+
+class TrustRegion:
+    """The radius and the funnel of one descent."""
+
+    def __init__(self, residual: float, tol: float, radius: float = FIRST_RADIUS) -> None:
+        self.radius = radius
+        self._tol, self._best_residual = tol, residual
+        self._funnel = 0.0
+        self._idle = 0
+
+    @property
+    def exhausted(self) -> bool:
+        """True if many rounds in a row have made no progress."""
+        return self._idle >= _PATIENCE or self.radius <= _SMALLEST_RADIUS
+
+    def reject(self, length: float) -> None:
+        """Take note of a step of this length that failed."""
+        self.radius = 0.3 * min(max(length, 1e-2 * self.radius), self.radius)
+        self._idle += 1
+
+    def judge(self, trial: Trial) -> bool:
+        """Tell whether to accept the round, and set the next radius."""
+        length, before, gap = min(trial.length, self.radius), trial.gap_before, trial.achieved.gap
+        self._funnel = self._funnel or max(0.1, 1.5 * before)
+        if trial.planned.saving > 0.1 * before + trial.noise:
+            quality = (trial.achieved.saving + trial.noise) / trial.planned.saving
+            accepted = quality > 0.05 and gap <= self._funnel
+            progress = accepted and trial.planned.saving > 1e-8
+        else:
+            closing = before - trial.planned.gap
+            quality = (before - gap) / closing if closing > 0 else 0.0
+            accepted = gap <= max(0.99 * before, 0.5 * self._funnel * min(length, 1.0))
+            progress = gap < 0.97 * before and before > self._tol
+            if accepted:
+                self._funnel = max(0.7 * self._funnel, 1.5 * gap)
+        # Near the end, noise hides the saving, but the residuals still tell.
+        if trial.residual < 0.5 * self._best_residual and gap <= self._funnel:
+            accepted = progress = True
+            quality = max(quality, 0.3)
+        null = length < min(_NULL_STEP, 0.1 * self.radius) and gap <= self._funnel
+        if not (accepted or null or trial.residual <= self._tol):
+            self.reject(length)
+            return False
+        self._idle = 0 if progress else self._idle + 1
+        # A residual within tolerance that did not end the run was measured on scales now replaced.
+        met = trial.residual <= self._tol
+        self._best_residual = 1.0 if met else min(self._best_residual, trial.residual)
+        if quality < 0.2 and length > 1e-3 * self.radius and not null:
+            self.radius = 0.5 * length
+        elif quality > 0.6 and trial.miss < 0.3 * length:
+            self.radius = min(max(self.radius, 2 * length), _LARGEST_RADIUS)
+        return True
