@@ -30,5 +30,9 @@ setup(
         "threadpoolctl",
     ],
     extras_require={"plot": PLOT, "mpi": MPI, "all": PLOT + MPI, "test": TEST + PLOT},
-    entry_points={"openmdao_driver": ["alcdriver = openmdao_alc.drivers.alc:ALCDriver"]},
+    entry_points={
+        "openmdao_driver": ["alcdriver = openmdao_alc.drivers.alc:ALCDriver"],
+        "openmdao_command": ["alc = openmdao_alc.command.main:register"],
+        "openmdao_report": ["alc = openmdao_alc.reporting.plugin:register"],
+    },
 )

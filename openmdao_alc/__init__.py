@@ -1,8 +1,20 @@
 """Augmented Lagrangian coordination for OpenMDAO."""
 
+from .comparison.compare import compare
+from .comparison.comparison import Comparison
 from .drivers.alc import ALCDriver
 from .reporting.history import History, read_history
+from .reporting.page import write_report
+from .reporting.plots import plot_history
 
 __version__ = "0.1.0"
 
-__all__ = ["ALCDriver", "History", "read_history"]
+__all__ = [
+    "ALCDriver",
+    "Comparison",
+    "History",
+    "compare",
+    "plot_history",
+    "read_history",
+    "write_report",
+]

@@ -29,6 +29,7 @@ from ..coordination.loop import Method, coordinate
 from ..coordination.records import Cost, Outcome, Restart, Round, Status
 from ..coordination.settings import Settings
 from ..coordination.structure import Decomposition
+from ..coordination.tasks import Executor
 from ..execution.mpi_site import site_for
 from ..execution.options import declare_execution_options
 from ..execution.ranks import do_without_petsc
@@ -36,6 +37,7 @@ from ..execution.site import Job, Site, Venue
 from ..partition.table import PartitionTable
 from ..reporting.case_file import Run
 from ..reporting.history import History
+from ..reporting.plugin import report
 from ..reporting.record import Record, describe_problem
 from .debrief import Debrief, Recall, Trace
 from .hotstart import Checkpoint, RecorderFiles
@@ -129,6 +131,8 @@ class DecompositionDriver(AdaptedDriver):
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
             self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
             self.result.message = str(error)
+            if self._journal:  # OpenMDAO writes its reports only after a run that returns
+                report(problem_of(self))
             raise
         return self.result.exit_status != Status.SUCCESS.name
 
@@ -212,6 +216,10 @@ class DecompositionDriver(AdaptedDriver):
         return len(self._journal.run.rounds) if self._journal else 0
 
     # The run. Under MPI, every rank goes through it.
+
+    def _watched(self, executor: Executor) -> Executor:
+        """Return the executor to use. A comparison puts its meter here."""
+        return executor
 
     def _site(self) -> Site:
         return site_for(problem_of(self), self.options)
@@ -324,7 +332,7 @@ class DecompositionDriver(AdaptedDriver):
         ]
 
         def lead(venue: Venue) -> tuple[Outcome, Run]:
-            executor = venue.executor
+            executor = self._watched(venue.executor)
             if checkpoint:
                 recorded = checkpoint.curvatures().items()
                 executor.run({j: Recall(found) for j, found in recorded}, checkpoint.last_number)

@@ -1,0 +1,1 @@
+"""The ``openmdao alc`` command."""

@@ -1,0 +1,1 @@
+"""Running one model under several architectures, and measuring them alike."""
