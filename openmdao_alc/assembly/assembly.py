@@ -17,7 +17,7 @@ from ..partition.placement import IsAffine
 from ..partition.search import find_partition
 from .adapter.goals import refuse_unsupported
 from .adapter.graph import Model, run_model
-from .adapter.solvers import has_diverged
+from .adapter.solvers import has_diverged, solvers_to_watch, start_afresh
 from .adapter.system import Snapshot, forget_linearizations
 from .affine import holds, looks_affine
 from .build import Built
@@ -88,6 +88,8 @@ class Assembly:
         objective and the constraints are written too.
         """
         built, outputs = self._built, self._model.outputs
+        for system in solvers_to_watch(self._model.root):
+            start_afresh(system)
         for program in reversed(built.programs):  # of those that repeat a system, the first counts
             computed, values = program.computed()
             outputs[computed] = values

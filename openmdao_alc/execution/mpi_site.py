@@ -147,9 +147,9 @@ class MPISite(Site):
         names, values = output_vector(self._problem)
         root_names, root_values = self.on_root(lambda: (names, values))
         if names != root_names:
-            odd = sorted(set(names) ^ set(root_names)) or [("the order of their outputs",)]
+            odd = min(set(names) ^ set(root_names), default=("the order of their outputs", 0))
             raise ValueError(
-                f"{prefix}: the models of rank 0 and {self._mail.name} differ in {odd[0][0]}. "
+                f"{prefix}: the models of rank 0 and {self._mail.name} differ in {odd[0]}. "
                 "With run_parallel, every rank must build the same model."
             )
         values[:] = root_values

@@ -9,6 +9,7 @@ from __future__ import annotations
 import io
 import sys
 import weakref
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
@@ -44,17 +45,10 @@ class _ExactPickler(cloudpickle.Pickler):
             return CaseRecorder, ()
         if kind.__module__ == "mpi4py.MPI" and hasattr(thing, "Get_rank"):
             return FakeComm, ()
-        if isinstance(thing, OptionsDictionary) or kind.__name__ == "NodeAttrs":
-            names = [name for name in getattr(kind, "__slots__", ()) if hasattr(thing, name)]
-            slots = {name: object.__getattribute__(thing, name) for name in names}
-            return (
-                object.__new__,
-                (kind,),
-                getattr(thing, "__dict__", {}) | slots,
-                None,
-                None,
-                _fill,
-            )
+        if isinstance(thing, OptionsDictionary):
+            return object.__new__, (kind,), vars(thing), None, None, _fill
+        if kind.__name__ == "NodeAttrs":  # it answers None for any attribute, even pickle's hooks
+            return object.__new__, (kind,), _slots(thing), None, None, _fill
         if kind is SuperLU:
             return _factorize, (thing.L, thing.U, thing.perm_r.copy(), thing.perm_c.copy())
         return super().reducer_override(thing)
@@ -82,6 +76,14 @@ class _Gone:
 
 def _reference(target: Any) -> weakref.ref:
     return weakref.ref(_Gone() if target is None else target)
+
+
+def _slots(thing: Any) -> dict[str, Any]:
+    found = {}
+    for name in thing.__slots__:
+        with suppress(AttributeError):
+            found[name] = object.__getattribute__(thing, name)
+    return found
 
 
 def _fill(thing: object, attributes: dict[str, Any]) -> None:

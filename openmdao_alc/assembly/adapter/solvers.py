@@ -67,6 +67,14 @@ def has_diverged(system: System) -> bool:
         return not solver._iter_get_norm() <= max(10 * solver._norm0, solver.options["atol"])
 
 
+def start_afresh(system: System) -> None:
+    """Clear what a system's solvers keep from their last run, which may have been elsewhere."""
+    if system._use_derivatives:
+        system._doutputs.set_val(0.0)  # an iterative linear solver's first guess
+    if isinstance(system._nonlinear_solver, om.BroydenSolver):
+        system._nonlinear_solver._recompute_jacobian = True
+
+
 class _Judge:
     """Stands in for a solver's norm, and reports zero when further iterations would not help."""
 
@@ -120,6 +128,7 @@ def converging(systems: Sequence[System]) -> Iterator[None]:
     prefix, stack = info.prefix, list(info.stack)
     try:
         for system in systems:
+            start_afresh(system)
             solver = system._nonlinear_solver
             changes: dict[str, float] = {"iprint": -1, "err_on_non_converge": True}
             if type(solver)._solve is NonlinearSolver._solve and (
