@@ -31,7 +31,13 @@ setup(
     ],
     extras_require={"plot": PLOT, "mpi": MPI, "all": PLOT + MPI, "test": TEST + PLOT},
     entry_points={
-        "openmdao_driver": ["alcdriver = openmdao_alc.drivers.alc:ALCDriver"],
+        "openmdao_driver": [
+            "alcdriver = openmdao_alc.drivers.alc:ALCDriver",
+            "idfdriver = openmdao_alc:IDFDriver",
+            "collaborativedriver = openmdao_alc:CollaborativeDriver",
+            "penaltydecompositiondriver = openmdao_alc:PenaltyDecompositionDriver",
+            "constraintmargindriver = openmdao_alc:ConstraintMarginDriver",
+        ],
         "openmdao_command": ["alc = openmdao_alc.command.main:register"],
         "openmdao_report": ["alc = openmdao_alc.reporting.plugin:register"],
     },

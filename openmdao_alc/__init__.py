@@ -3,6 +3,12 @@
 from .comparison.compare import compare
 from .comparison.comparison import Comparison
 from .drivers.alc import ALCDriver
+from .drivers.alternatives import (
+    CollaborativeDriver,
+    ConstraintMarginDriver,
+    IDFDriver,
+    PenaltyDecompositionDriver,
+)
 from .reporting.history import History, read_history
 from .reporting.page import write_report
 from .reporting.plots import plot_history
@@ -11,8 +17,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ALCDriver",
+    "CollaborativeDriver",
     "Comparison",
+    "ConstraintMarginDriver",
     "History",
+    "IDFDriver",
+    "PenaltyDecompositionDriver",
     "compare",
     "plot_history",
     "read_history",

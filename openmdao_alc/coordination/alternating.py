@@ -1,47 +1,133 @@
-"""The paper's centralized ALC-BS, by the alternating direction method of multipliers."""
+"""The paper's own algorithms: alternating directions, and nested exact and inexact inner loops.
+
+All three sweep over the subproblems, and differ in when they update multipliers and weights. What
+a sweep is depends on the form of coordination, which is a `Scheme`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
+from .centralized import Centralized
 from .diagnosis import failure
-from .master import solve_master
-from .penalty import Penalty
 from .records import Round, SolveStatus, Status
 from .session import Halt, Session
-from .weights import BalancedWeights
+from .structure import Array
+from .weights import BalancedWeights, NestedWeights, Weights
+
+_LOOSEST_SOLVE = 1e-3
+_SOLVE_SHARE = 0.03
+"""A subproblem is solved to this share of the smaller residual."""
+_MOST_FAILURES = 12
+_LONGEST_INNER_LOOP = 60
 
 
-def alternating(session: Session) -> Iterator[Round]:
-    """Alternate the subproblems (7), the master (6), and an update of multipliers and weights."""
-    decomposition, links = session.decomposition, session.decomposition.links
-    session.begin()
-    rule = BalancedWeights(session)
-    design = session.design
-    penalty = Penalty(design[links], np.zeros(len(links)), rule.weights())
-    if restart := session.restart:
-        penalty = Penalty(restart.targets, restart.multipliers, rule.weights())
-    tolerance, failures = 1e-3, 0
+class Scheme(Protocol):
+    """A form of coordination: the constraints c that it relaxes, and a sweep that lowers them."""
+
+    @property
+    def sizes(self) -> Array:
+        """The size of each relaxed constraint."""
+
+    def resumed(self) -> tuple[Array, Array] | None:
+        """Return the multipliers and weights of the round to go on from, if there is one."""
+
+    def sweep(self, multipliers: Array, weights: Array, tolerance: float) -> Round:
+        """Optimize every subproblem once."""
+
+    def advance(self, record: Round, multipliers: Array, weights: Array) -> tuple[Array, Array]:
+        """Solve the master, if any. Return c, and how far its part that is set last has moved."""
+
+
+Form = Callable[[Session, Array], Scheme]
+"""Makes a scheme from a session that has begun, and the links' first responses."""
+
+
+def alternating(session: Session, form: Form = Centralized) -> Iterator[Round]:
+    """Update the multipliers after every sweep: the alternating direction method of multipliers."""
+    scheme = form(session, session.begin())
+    sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
     while True:
-        record = session.assess(session.optimize(penalty, tolerance), penalty, design)
-        yield record
+        yield sweeps.run()
+        if sweeps.advance():
+            sweeps.update()
+
+
+def exact(session: Session, form: Form = Centralized) -> Iterator[Round]:
+    """Update the multipliers once the relaxed problem is solved."""
+    return _nested(session, form, share=1e-3, beta=2.2, gamma=0.4)
+
+
+def inexact(session: Session, form: Form = Centralized) -> Iterator[Round]:
+    """Update the multipliers once the relaxed problem is solved as well as the gaps deserve."""
+    return _nested(session, form, share=1.0, beta=2.0, gamma=0.5)
+
+
+def _nested(
+    session: Session, form: Form, share: float, beta: float, gamma: float
+) -> Iterator[Round]:
+    """Sweep until the dual residual, the relaxed problem's gradient, is `share` of the gaps."""
+    scheme = form(session, session.begin())
+    rule = NestedWeights(session, scheme.sizes, beta, gamma)
+    sweeps = _Sweeps(session, scheme, rule)
+    while True:
+        rule.crawled = True
+        for _ in range(_LONGEST_INNER_LOOP):
+            record = sweeps.run()
+            yield record
+            goal = max(share * record.inconsistency, 0.5 * session.tol)
+            if sweeps.advance() and record.dual_residual <= goal:
+                rule.crawled = False
+                break
+        sweeps.update()
+
+
+class _Sweeps:
+    """The multipliers and weights of a scheme, and what becomes of subproblems that fail."""
+
+    _record: Round
+
+    def __init__(self, session: Session, scheme: Scheme, rule: Weights) -> None:
+        self._session, self._scheme, self._rule = session, scheme, rule
+        self._multipliers = self._gaps = self._drifts = np.zeros(len(scheme.sizes))
+        if resumed := scheme.resumed():
+            self._multipliers = resumed[0]
+            rule.resume(resumed[1])
+        self._weights = rule.weights()
+        self._tolerance = 0.0 if resumed else _LOOSEST_SOLVE
+        self._failures = 0
+
+    def run(self) -> Round:
+        """Run a round."""
+        tolerance = max(self._tolerance, _SOLVE_SHARE * self._session.tol)
+        self._record = self._scheme.sweep(self._multipliers, self._weights, tolerance)
+        return self._record
+
+    def advance(self) -> bool:
+        """Go on from the last round, and tell whether it could be used."""
+        record = self._record
         statuses = {solution.status for solution in record.solutions}
-        failures = 0 if statuses == {SolveStatus.SOLVED} else failures + 1
-        if failures > 8:
+        self._failures = 0 if statuses == {SolveStatus.SOLVED} else self._failures + 1
+        if self._failures > _MOST_FAILURES:
             raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
         if not record.accepted:
-            continue
-        session.adopt(record)
-        tether = session.objective_size / session.sizes**2
-        design, _ = solve_master(
-            decomposition, record.responses, penalty.multipliers, penalty.weights, design, tether
-        )
-        moved = Penalty(design[links], penalty.multipliers, penalty.weights)
-        multipliers = moved.slopes(record.responses)  # v + 2 w * w * c
+            return False
+        self._session.adopt(record)
+        self._gaps, self._drifts = self._scheme.advance(record, self._multipliers, self._weights)
+        residual = min(record.inconsistency, record.dual_residual)
+        self._tolerance = min(_LOOSEST_SOLVE, _SOLVE_SHARE * residual)
         if SolveStatus.EVALUATION_FAILED in statuses:
-            rule.stiffen()
-        rule.update(record, moved.targets - record.responses, moved.targets - penalty.targets)
-        penalty = Penalty(moved.targets, multipliers, rule.weights())
-        tolerance = min(1e-3, 0.1 * min(record.inconsistency, record.dual_residual))
+            # Stiffer weights keep the copies nearer to values at which the model ran.
+            self._rule.stiffen()
+        return True
+
+    def update(self) -> None:
+        """Update the multipliers, v <- v + 2 w * w * c, and then the weights."""
+        self._multipliers = self._multipliers + 2 * self._weights**2 * self._gaps
+        self._rule.update(
+            self._record, self._scheme.sizes, self._gaps, self._drifts, self._multipliers
+        )
+        self._weights = self._rule.weights()

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..coordination.alternating import alternating
+from ..coordination.alternating import Form, alternating, exact, inexact
+from ..coordination.centralized import Centralized
 from ..coordination.loop import Method
 from ..coordination.newton import newton
+from ..coordination.relaxation import distribute, relax_linking
+from ..coordination.sequential import Sequential
 from ..coordination.settings import Settings
+from ..coordination.structure import Decomposition
 from .base import DecompositionDriver, positive
 
 CITATION = """
@@ -20,7 +25,16 @@ CITATION = """
 }
 """
 
-_METHODS: dict[str, Method] = {"newton": newton, "alternating": alternating}
+_SWEEPING_METHODS = {"alternating": alternating, "inexact": inexact, "exact": exact}
+
+
+def _check_neighbours(name: str, value: dict[Any, Any] | None) -> None:
+    for key, others in (value or {}).items():
+        if not isinstance(others, list | tuple | set | frozenset):
+            raise TypeError(
+                f"Option '{name}' must give each subproblem a list of names, "
+                f"but {key!r} has {others!r}."
+            )
 
 
 class ALCDriver(DecompositionDriver):
@@ -53,8 +67,30 @@ class ALCDriver(DecompositionDriver):
         declare(
             "method",
             "newton",
-            values=list(_METHODS),
+            values=["newton", *_SWEEPING_METHODS],
+            check_valid=self._note_method,
             desc="How targets and multipliers are updated between rounds.",
+        )
+        self._method_is_given = False
+        declare(
+            "coordination",
+            "centralized",
+            values=["centralized", "distributed"],
+            desc="Through a master problem, or directly between neighbours.",
+        )
+        declare(
+            "linking",
+            "support",
+            values=["support", "relaxed"],
+            desc="Linking constraints stand in the master on support variables, or are relaxed.",
+        )
+        declare(
+            "neighbours",
+            None,
+            types=dict,
+            allow_none=True,
+            check_valid=_check_neighbours,
+            desc="{subproblem: [subproblems]}: who talks to whom in distributed coordination.",
         )
         declare(
             "initial_weight",
@@ -82,8 +118,41 @@ class ALCDriver(DecompositionDriver):
             desc="A weight grows unless its gap shrinks by this factor. None: the method chooses.",
         )
 
+    def _note_method(self, _name: str, _value: str) -> None:
+        self._method_is_given = True
+
     def _method(self) -> tuple[str, Method]:
-        return self.options["method"], _METHODS[self.options["method"]]
+        method, neighbours = self.options["method"], self.options["neighbours"]
+        form: Form
+        if self.options["coordination"] == "distributed":
+            name, default = "distributed", "alternating"
+            form = partial(Sequential, relax=partial(distribute, neighbours=neighbours))
+            obstacle = "coordination='distributed' has no master"
+        elif neighbours is not None:
+            raise ValueError(
+                f"{self.msginfo}: option 'neighbours' needs coordination='distributed'. In "
+                "centralized coordination, a subproblem talks to the master alone."
+            )
+        elif self.options["linking"] == "relaxed":
+            name, default = "relaxed", "inexact"
+            form = partial(Sequential, relax=relax_linking)
+            obstacle = "linking='relaxed' ties the subproblems to each other"
+        elif method == "newton":
+            return method, newton
+        else:
+            return method, partial(_SWEEPING_METHODS[method], form=Centralized)
+        if not self._method_is_given:
+            method = default
+        elif method == "newton":
+            raise ValueError(
+                f"{self.msginfo}: method='newton' needs a master over independent subproblems, but "
+                f"{obstacle}. Leave out 'method', or choose one of {list(_SWEEPING_METHODS)}."
+            )
+        return f"{name} {method}", partial(_SWEEPING_METHODS[method], form=form)
+
+    def _check(self, decomposition: Decomposition) -> None:
+        if self.options["neighbours"] is not None:
+            distribute(decomposition, self.options["neighbours"])
 
     def _settings(self) -> Settings:
         weights = {name: self.options[name] for name in ("initial_weight", "beta", "gamma")}

@@ -71,6 +71,9 @@ class DecompositionDriver(AdaptedDriver):
         """Return the coordination method and its name, or refuse options that make no sense."""
         raise NotImplementedError
 
+    def _check(self, decomposition: Decomposition) -> None:
+        """Refuse options that do not fit these subproblems."""
+
     def _settings(self) -> Settings:
         """Return the method's settings."""
         return Settings(tol=self.options["tol"], maxiter=self.options["maxiter"])
@@ -293,6 +296,7 @@ class DecompositionDriver(AdaptedDriver):
     ) -> tuple[Decomposition, Restart | None]:
         """Make sure that the run can go ahead, and only then let it touch a recorded file."""
         self._subproblems.check_drivers()
+        self._check(assembly.decomposition)
         decomposition, restart = assembly.decomposition, None
         header = self._header(assembly, general)
         if checkpoint:

@@ -1,0 +1,325 @@
+"""What the methods of the paper's section 6 share: a master over the subproblems' optimal values.
+
+The master sets targets for shared variables, couplings and support variables, within the linking
+constraints. Each subproblem answers with an optimal value and its post-optimality derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .certificate import Linearize, Tangent, certify
+from .cutting_planes import Bundles, Plane, Proposal
+from .diagnosis import failure
+from .master import project
+from .records import Round, Solution, SolveStatus, Status
+from .relaxation import copy_bounds
+from .session import Halt, Session
+from .structure import Array, EvaluationError, Master
+from .subproblem import Subproblem
+
+Q = dict(soc=1, grow=10, tether=1.0, price=4.0, drift=3.0, up=1.2, down=0.5, good=0.5)
+ALLOWANCE = 0.1
+"""A subproblem may miss its targets by this share of the tolerance."""
+_HIGHEST_PRICE = 1e6
+_PATIENCE = 40
+_MOST_RESTARTS = 2
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the master asks of one subproblem."""
+
+    start: Array
+    targets: Array
+    """For each link and then, if the master sets budgets, for the objective."""
+    sizes: Array
+    """The size of each target."""
+    constraint_sizes: Array
+    objective_size: float
+    stiffness: float
+    tol: float
+
+
+class Optimum(NamedTuple):
+    """A subproblem's solution, its scaled optimal value, and d(value)/d(targets)."""
+
+    solution: Solution
+    value: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A bilevel method: its subproblem, and how the master treats the optimal values.
+
+    With a `stiffness`, that of the first penalty in the subproblems, the master minimizes their
+    sum. With None, it gives each subproblem a budget for its objective, minimizes the budgets' sum,
+    and needs every value to be at most zero.
+    """
+
+    solve: Callable[[Subproblem, Request], Optimum]
+    stiffness: float | None = None
+
+    def __call__(self, session: Session) -> Iterator[Round]:
+        return _Bilevel(session, self).rounds()
+
+
+@dataclass(frozen=True)
+class _Ask:
+    """The task of a round."""
+
+    solve: Callable[[Subproblem, Request], Optimum]
+    request: Request
+
+    def __call__(self, subproblem: Subproblem) -> tuple[Tangent | str, Plane | None]:
+        request = self.request
+        try:
+            solution, value, gradient = self.solve(subproblem, request)
+        except EvaluationError as error:
+            return str(error), None
+        if not np.isfinite(solution.values).all():
+            return solution.message, None
+        point = solution.point[: len(request.start)]
+        tangent = Linearize(point, request.objective_size)(subproblem)
+        if isinstance(tangent, str):
+            return tangent, None
+        tangent = replace(tangent, status=solution.status, message=solution.message)
+        usable = solution.status in (SolveStatus.SOLVED, SolveStatus.UNFINISHED)
+        return tangent, Plane(request.targets, value, gradient) if usable else None
+
+
+class _Bilevel:
+    _bundles: Bundles
+    _record: Round
+    """The round at the bundles' centre."""
+
+    def __init__(self, session: Session, architecture: Architecture) -> None:
+        self._session, self._solve = session, architecture.solve
+        self._budgets = architecture.stiffness is None
+        self._stiffness = architecture.stiffness or 0.0
+        self._stiffest = _HIGHEST_PRICE * self._stiffness
+        decomposition = session.decomposition
+        self._count, blocks = len(decomposition.master.start), decomposition.blocks
+        self._columns = [
+            np.append(block.links, self._count + index) if self._budgets else block.links
+            for index, block in enumerate(blocks)
+        ]
+        self._prices = np.full(len(blocks), Q["price"] if self._budgets else 1.0)
+        self._tether, self._zoom = Q["tether"], 0.1
+
+    def rounds(self) -> Iterator[Round]:
+        session = self._session
+        session.begin()
+        tasks = {j: Linearize(x, session.objective_size) for j, x in enumerate(session.points)}
+        tangents = list(session.run(tasks).values())
+        self._record = certify(session, tangents, session.design)
+        if not self._record.accepted:
+            raise Halt(Status.EVALUATION_FAILED, evidence=self._record)
+        master = self._master()
+        yield from self._recentre(project(master, master.start, self._scales()[0] ** -2)[0])
+        restarts, best = 0, np.inf
+        while True:
+            last = yield from self._descend()
+            # The planes of a function that is not convex can hem the master in, so try without.
+            residual = max(self._record.inconsistency, self._record.dual_residual)
+            restarts, best = (0, residual) if residual < 0.5 * best else (restarts + 1, best)
+            if restarts >= _MOST_RESTARTS:
+                raise Halt(failure(last) or Status.STALLED, evidence=last)
+            self._tether = Q["tether"]
+            yield from self._recentre(self._bundles.centre)
+
+    def _master(self) -> Master:
+        """Return the master's own problem, in the targets and budgets, with a scaled cost."""
+        session = self._session
+        master, extra = session.decomposition.master, len(session.points) * self._budgets
+        lower, upper = copy_bounds(session.decomposition)
+        spent = [solution.values[0] for solution in self._record.solutions]
+        free = np.full(extra, np.inf)
+        return replace(
+            master,
+            start=np.concatenate([session.design, spent[:extra]]),
+            lower=np.concatenate([np.maximum(lower, master.lower), -free]),
+            upper=np.concatenate([np.minimum(upper, master.upper), free]),
+            cost=np.concatenate([master.cost, np.ones(extra)]) / session.objective_size,
+            matrix=sparse.hstack(
+                [master.matrix, sparse.csr_array((len(master.row_lower), extra))], format="csr"
+            ),
+        )
+
+    def _scales(self) -> tuple[Array, float, list[Array]]:
+        """Return the present sizes of the targets, the objective and the local constraints."""
+        session = self._session
+        budgets = np.full(len(session.points) * self._budgets, session.objective_size)
+        constraints = [solution.constraint_sizes for solution in self._record.solutions]
+        return np.concatenate([session.sizes, budgets]), session.objective_size, constraints
+
+    def _scales_have_drifted(self) -> bool:
+        then, now = (np.hstack([a, b, *c]) for a, b, c in (self._fixed_scales, self._scales()))
+        return bool((np.maximum(now / then, then / now) > Q["drift"]).any())
+
+    def _recentre(self, targets: Array, afresh: bool = True) -> Iterator[Round]:
+        """Optimize the subproblems at the centre, after the definition of their values changed."""
+        if afresh:
+            self._fixed_scales = self._scales()
+            master = self._master()
+            self._cost = master.cost
+            self._bundles = Bundles(master, self._columns, self._fixed_scales[0])
+        for _ in range(3):
+            record, planes = self._ask(targets)
+            yield record
+            if planes is not None:
+                self._adopt(targets, record, planes)
+                return
+            # A stiffer penalty keeps the copies nearer to values at which the model ran.
+            self._stiffness *= 10
+        raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
+
+    def _adopt(self, targets: Array, record: Round, planes: Sequence[Plane]) -> None:
+        self._record = record
+        self._session.adopt(record)
+        self._bundles.move(targets, planes)
+
+    def _ask(self, targets: Array) -> tuple[Round, list[Plane] | None]:
+        """Run a round. There are no planes if a subproblem failed."""
+        session = self._session
+        sizes, objective_size, constraint_sizes = self._fixed_scales
+        session.number += 1
+        tasks = {}
+        for index, columns in enumerate(self._columns):
+            request = Request(
+                session.points[index],
+                targets[columns],
+                sizes[columns],
+                constraint_sizes[index],
+                objective_size,
+                self._stiffness,
+                session.tol,
+            )
+            tasks[index] = _Ask(self._solve, request)
+        answers = list(session.run(tasks).values())
+        record = certify(session, [tangent for tangent, _ in answers], targets[: self._count])
+        planes = [plane for _, plane in answers if plane is not None]
+        return record, planes if len(planes) == len(answers) else None
+
+    @property
+    def _floor(self) -> float:
+        """The value below which a subproblem's answer makes no difference to the master."""
+        return ALLOWANCE * self._session.tol if self._budgets else -np.inf
+
+    def _saving(self, targets: Array, values: Array) -> float:
+        """Return how much better than the centre these are. Constraints enter at their prices."""
+        bundles = self._bundles
+        fall = np.maximum(bundles.values, self._floor) - np.maximum(values, self._floor)
+        return float(self._cost @ (bundles.centre - targets) + self._prices @ fall)
+
+    def _descend(self) -> Generator[Round, None, Round]:
+        """Take steps while they make progress, and return the last round."""
+        record, idle = self._record, 0
+        while idle < _PATIENCE:
+            proposal = self._bundles.propose(self._prices, self._floor, self._tether, self._zoom)
+            if proposal is None:
+                break
+            self._zoom = max(proposal.length, 0.1 * self._zoom, 1e-6)
+            hoped = self._saving(proposal.targets, proposal.values)
+            if self._is_too_soft(proposal, hoped):
+                yield from self._stiffen()
+                continue
+            if hoped <= 1e-14 or proposal.length < 1e-6 * self._session.tol:
+                break
+            record, planes = self._ask(proposal.targets)
+            if (
+                Q["soc"]
+                and planes is not None
+                and self._misses_a_bend(proposal, hoped, planes)
+                and not self._session.converged(record)
+            ):
+                yield replace(record, accepted=False)
+                self._bundles.add(planes)
+                proposal = replace(proposal, targets=self._corrected(proposal.targets, record))
+                record, planes = self._ask(proposal.targets)
+            accepted = self._judge(proposal, hoped, planes) or self._session.converged(record)
+            yield replace(record, accepted=accepted)
+            idle = 0 if accepted and hoped > 1e-3 * self._session.tol**2 else idle + 1
+            if planes is None:
+                continue
+            if not accepted:
+                self._bundles.add(planes)
+                continue
+            self._adopt(proposal.targets, record, planes)
+            if self._budgets:
+                # A price far above its multiplier only shortens the steps along a curved boundary.
+                self._prices = np.maximum(self._prices * np.maximum(2 * proposal.usage, 0.7), 2.0)
+                self._check_hope(self._prices.max() > _HIGHEST_PRICE * 1e2)
+            if self._scales_have_drifted():
+                yield from self._recentre(proposal.targets)
+        return record
+
+    def _misses_a_bend(self, proposal: Proposal, hoped: float, planes: Sequence[Plane]) -> bool:
+        """Tell whether a step failed in a way that its own planes cannot teach the master."""
+        saving = self._saving(proposal.targets, np.array([plane.value for plane in planes]))
+        heights = np.maximum(proposal.values, self._bundles.heights(planes))
+        return saving <= 0.05 * hoped and self._saving(proposal.targets, heights) >= 0.5 * hoped
+
+    def _corrected(self, targets: Array, record: Round) -> Array:
+        """Return the targets moved to the responses that missed them most, beyond the centre's."""
+        decomposition, master = self._session.decomposition, self._bundles.master
+        centre = self._record
+        misses = record.responses - record.targets - (centre.responses - centre.targets)
+        order, shift = np.argsort(np.abs(misses)), np.zeros(len(targets))
+        shift[decomposition.links[order]] = misses[order]
+        if self._budgets:
+            spent = np.array([[s.values[0] for s in r.solutions] for r in (record, centre)])
+            shift[self._count :] = (
+                spent[0] - spent[1] - (targets - self._bundles.centre)[self._count :]
+            )
+        return project(master, targets + shift, self._fixed_scales[0] ** -2)[0]
+
+    def _judge(self, proposal: Proposal, hoped: float, planes: Sequence[Plane] | None) -> bool:
+        """Tell whether a round is to be the centre, and set the tether."""
+        if planes is None:
+            self._tether = max(4 * self._tether, hoped / proposal.length**2)
+            return False
+        quality = self._saving(proposal.targets, np.array([p.value for p in planes])) / hoped
+        if quality > Q["good"]:
+            self._tether = max(self._tether * Q["down"], 1e-3)
+        elif quality <= 0.05:
+            heights = np.maximum(proposal.values, self._bundles.heights(planes))
+            # If the new planes do not rule this step out, only a shorter one can do better.
+            ruled_out = self._saving(proposal.targets, heights) < 0.5 * hoped
+            self._tether *= Q["up"] if ruled_out else 3.0
+        return quality > 0.05
+
+    def _is_too_soft(self, proposal: Proposal, hoped: float) -> bool:
+        """Tell whether the master has settled while the subproblems still miss their targets."""
+        session, record = self._session, self._record
+        if self._budgets:
+            miss = self._bundles.values.max()
+        else:
+            gaps = np.abs(record.targets - record.responses) / session.link_sizes
+            miss = gaps.max(initial=0.0)
+        return bool(
+            miss > 2 * ALLOWANCE * session.tol
+            and proposal.length < 0.2 * min(miss, 0.1)
+            and hoped < 0.2 * miss
+        )
+
+    def _stiffen(self) -> Iterator[Round]:
+        if self._budgets:
+            self._prices = np.where(self._bundles.values > self._floor, 4, 1) * self._prices
+            self._check_hope(self._prices.max() > _HIGHEST_PRICE)
+            return
+        self._stiffness *= Q["grow"]
+        self._check_hope(self._stiffness > self._stiffest)
+        # A stiffer penalty only raises the values, so the planes stay below them.
+        yield from self._recentre(self._bundles.centre, afresh=False)
+
+    def _check_hope(self, hopeless: bool) -> None:
+        if hopeless:
+            apart = self._record.inconsistency > self._session.tol
+            raise Halt(Status.INFEASIBLE if apart else Status.STALLED, evidence=self._record)
