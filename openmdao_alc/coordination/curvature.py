@@ -30,6 +30,8 @@ class Curvature:
         self._involved = np.zeros((kept, count), bool)
         self._diagonals = np.zeros((kept, count))
         self._doubts = np.zeros(kept)
+        self.lessons = 0
+        """How many steps it has learned from."""
         self._anchor: tuple[Array, Array] | None = None
         self._bend: tuple[Array, Array, Array] | None = None
 
@@ -39,7 +41,7 @@ class Curvature:
 
     def restore(self, hessians: Array) -> None:
         """Take the Hessians that an earlier run exported."""
-        self._hessians = hessians.copy()
+        self._hessians, self.lessons = hessians.copy(), hessians.shape[1] * int(hessians.any())
         self._involved = hessians.any(axis=2)
         self._diagonals = hessians.diagonal(axis1=1, axis2=2).copy()
 
@@ -56,6 +58,7 @@ class Curvature:
             return
         change = slopes - self._anchor[1]
         self._anchor = point, slopes
+        self.lessons += 1
         if length < 0.03:
             self._bend = point, step, change[0]
         if self._merged:

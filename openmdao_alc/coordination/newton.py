@@ -21,11 +21,11 @@ from .structure import Array
 from .subproblem import Move, Report
 from .trust_region import FIRST_RADIUS, Change, Trial, TrustRegion
 
-_FIRST_STIFFNESS = 100.0
+_FIRST_STIFFNESS = 30.0
 """The scaled 2 w^2 of the first round, which has no multipliers to hold the links in place."""
-_SOFTENING = 0.1
+_SOFTENING = 1 / 6
 _FORCING_STIFFNESS = 1e6
-_LOOSEST_SOLVE = 1e-2
+_LOOSEST_SOLVE = 3e-3
 _SOLVE_SHARE = 0.03
 """A subproblem is solved to this share of the master's step."""
 _LAST_SECOND_START = 50
@@ -69,7 +69,9 @@ def newton(session: Session) -> Iterator[Round]:
     """
     first, restart = session.number, session.restart
     session.begin()
-    penalty = Penalty(restart.targets, restart.multipliers, restart.weights) if restart else None
+    penalty = None
+    if restart and restart.weights.all():  # a method that has no weights leaves only its points
+        penalty = Penalty(restart.targets, restart.multipliers, restart.weights)
     try:
         yield from _Search(session).rounds(penalty)
     except Halt as ending:

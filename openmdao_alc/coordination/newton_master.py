@@ -16,7 +16,7 @@ _GAP_STIFFNESS = 1e6
 """Gaps are penalized and not forbidden, so the program always has a solution and its multipliers
 are unique even where several blocks hold the same bound."""
 _REFINEMENTS = 8
-_DAMPING = 1e-3
+_DAMPING = 0.03
 
 
 @dataclass(frozen=True)

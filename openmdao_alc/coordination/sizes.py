@@ -33,8 +33,8 @@ class Sizes:
     def __init__(self, lower: Array, upper: Array, depth: float) -> None:
         """`depth` is the least share of its peak that a variable which may be zero is sized at."""
         self._span = np.where(upper > lower, upper - lower, np.inf)
-        self._signed = (lower > 0) | (upper < 0)
-        self._depth = np.where(self._signed, 1e-6, depth)
+        self.signed = (lower > 0) | (upper < 0)
+        self._depth = np.where(self.signed, 1e-6, depth)
         self._guess = self._peak = self._floor = np.zeros(len(lower))
         self.started = self._wary = False
 
@@ -43,7 +43,7 @@ class Sizes:
         blind = np.where(self._span < 1e15, self._span / 4, 1.0) * (values == 0)
         self._guess = np.where(np.isfinite(hints), np.minimum(hints, self._span / 4), blind)
         self._peak = np.abs(values)
-        self._floor = np.where(self._signed, 0.0, self._guess)
+        self._floor = np.where(self.signed, 0.0, self._guess)
         self.started = True
 
     def follow(self, values: Array, hints: Array) -> None:
@@ -56,7 +56,7 @@ class Sizes:
         )
         past = np.minimum(past, _UNIT) if self._wary else past
         blind = 0.0 if self._wary else MATTERS * past
-        hints = np.where(self._signed, 0.0, np.where(np.isfinite(hints), hints, blind))
+        hints = np.where(self.signed, 0.0, np.where(np.isfinite(hints), hints, blind))
         ceiling = np.maximum(self._peak, self._guess)
         self._floor = np.maximum(np.minimum(hints, ceiling), self._depth * past)
 

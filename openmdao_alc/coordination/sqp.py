@@ -134,9 +134,11 @@ class Search:
         size = max(self._objective_size, self._swing)
         model = LocalModel(self._block, self._penalty, point, values, jacobian, sizes, size)
         # Where nothing is learned yet, a slope is taken to fade over about the variable's size.
-        # This damping goes with the steps, so the last of them are Newton's.
+        # This damping goes with the steps, so the last of them are Newton's. A variable that
+        # cannot reach zero often enters as a power, which curves more: a guess for the first steps.
+        guess = _DAMPING + 1.7 * 0.7**memory.curvature.lessons * memory.sizes.signed
         forces = np.abs(weighting) @ np.abs(model.scaled) / size
-        damping = _DAMPING * min(self._stride, 1.0) * (forces + 1e-3 * forces.max() + 1e-6)
+        damping = guess * min(self._stride, 1.0) * (forces + 1e-3 * forces.max() + 1e-6)
         model.curve(memory.curvature.hessian(weighting), damping, memory.multipliers)
         return model
 

@@ -200,8 +200,3 @@ class Subproblem(Evaluator):
             message,
         )
         return Report(solution, np.zeros(links), np.inf, np.inf, 0.0, np.zeros(links))
-
-
-def optimize(block: Block, penalty: Penalty, start: Array) -> Solution:
-    """Solve equation (7) once, with the built-in optimizer."""
-    return Subproblem(block).optimize(penalty, start).solution
