@@ -212,6 +212,8 @@ def draw(runs, parallel, path):
             if not arrived(run):
                 left.plot(blocks, run["seconds"], "^", color=line.get_color(), mfc="white", ms=9)
     left.set(xlabel="Blocks of 10 variables", ylabel="Seconds to 1e-6")
+    left.set_xticks(list(runs["alc"]), map(str, runs["alc"]))
+    left.set_xticks([], minor=True)
     left.set_title("Measured on one core (triangle: did not arrive)")
     blocks = max(runs["alc"])
     counts = np.unique(np.geomspace(1, blocks, 60).round())

@@ -15,6 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+_PREFIX = "openmdao_alc_folder_"
 _LEVELS_UP = 3
 _MOST_VISITED = 20_000
 _SMALL_FILE = 1 << 20
@@ -42,7 +43,7 @@ class Footprint:
                     if not entry.is_dir(follow_symlinks=False):
                         if entry.stat().st_mtime >= since - _CLOCK_SLACK:
                             files.add(Path(entry.path))
-                    elif not entry.name.startswith((".", "__pycache__")):
+                    elif not entry.name.startswith((".", "__pycache__", _PREFIX)):
                         queue.append(Path(entry.path))
                         if entry.stat().st_mtime >= since - _CLOCK_SLACK:
                             files.add(Path(entry.path, "*"))  # a file has come and gone there
@@ -59,7 +60,7 @@ class PrivateFolder:
         self._real = self._written.union(*(folder.parents for folder in self._written))
         self._allowance = _ALL_SMALL_FILES
         self._copied: set[Path] = set()
-        self.root = Path(tempfile.mkdtemp(prefix="openmdao_alc_"))
+        self.root = Path(tempfile.mkdtemp(prefix=_PREFIX))
         self.path = self.root / home.relative_to(self._top)
         try:
             self._mirror(self._top, self.root)
@@ -76,7 +77,7 @@ class PrivateFolder:
         target.mkdir(exist_ok=True)
         for entry in _entries(source):
             path, copy = Path(entry.path), target / entry.name
-            if path in self._real and entry.is_dir() and path != self.root:
+            if path in self._real and entry.is_dir():
                 self._mirror(path, copy)
             elif not (source in self._written and self._copy(entry, copy)):
                 copy.symlink_to(path, entry.is_dir())

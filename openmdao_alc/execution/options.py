@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Integral
 
 import openmdao.api as om
 
@@ -12,7 +13,7 @@ def declare_execution_options(
 ) -> None:
     """Add the options that a `Site` reads. `on_run_parallel` is that option's ``set_function``."""
     options.declare(
-        "workers", 1, types=int, lower=1, desc="Processes on this machine for the subproblems."
+        "workers", 1, types=Integral, lower=1, desc="Processes on this machine for the subproblems."
     )
     options.declare(
         "run_parallel",
@@ -36,7 +37,7 @@ def declare_execution_options(
     options.declare(
         "blas_threads",
         1,
-        types=int,
+        types=Integral,
         lower=1,
         allow_none=True,
         desc="BLAS threads in each process during a run. None leaves them as they are.",

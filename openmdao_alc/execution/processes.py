@@ -12,6 +12,7 @@ from contextlib import suppress
 from multiprocessing.connection import wait
 
 import numpy as np
+import psutil
 
 from ..assembly.adapter.clone import dumps
 from .dispatcher import Death
@@ -179,6 +180,9 @@ class _Worker:
     def dismiss(self, at_once: bool) -> None:
         if not self._started:
             return
+        if at_once and self.process.is_alive():
+            with suppress(psutil.Error):
+                psutil.Process(self._pid).suspend()  # so that it starts nothing more
         # Whatever a subsystem has started goes with its worker.
         below = descendants(self._pid) if self.process.is_alive() else []
         if at_once:

@@ -60,7 +60,8 @@ class Site:
 
     def __enter__(self) -> Site:
         # Serial runs too, since the number of threads changes the last bits of a sum.
-        self._stack.enter_context(threadpool_limits(self._options["blas_threads"], "blas"))
+        if (threads := self._options["blas_threads"]) is not None:
+            self._stack.enter_context(threadpool_limits(int(threads), "blas"))
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:

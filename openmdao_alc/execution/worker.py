@@ -114,4 +114,5 @@ def _abandon(post: Post) -> None:
     kill(descendants(os.getpid()))
     if post.folder_root is not None:
         discard(post.folder_root)
+        kill(descendants(os.getpid()))  # the main thread may have started the next one
     os._exit(1)

@@ -1,10 +1,12 @@
 import os
+import runpy
 import signal
 import sys
 import threading
 import time
 import warnings
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,14 @@ from execution.parts import OPTIMUM, ExternalPart, bits, cases, living, solve, s
 from models import zoo
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from openmdao_alc import ALCDriver, read_history
+from openmdao_alc import (
+    ALCDriver,
+    CollaborativeDriver,
+    ConstraintMarginDriver,
+    IDFDriver,
+    PenaltyDecompositionDriver,
+    read_history,
+)
 from openmdao_alc.execution import processes
 from openmdao_alc.problems import allocation, geometric, sellar, speed_reducer, three_beams
 
@@ -57,6 +66,37 @@ def test_a_run_that_fails_gives_the_serial_bits_too():
     assert (
         bits(solve(zoo.loop_left_to_the_root(), maxiter=3, method="alternating", **FORK)) == serial
     )
+
+
+@pytest.mark.parametrize(
+    "driver",
+    [
+        IDFDriver,
+        CollaborativeDriver,
+        PenaltyDecompositionDriver,
+        ConstraintMarginDriver,
+        partial(ALCDriver, method="exact"),
+        partial(ALCDriver, coordination="distributed"),
+        partial(ALCDriver, linking="relaxed"),
+    ],
+)
+def test_every_architecture_gives_its_serial_bits(driver):
+    def run(**options):
+        prob = three_beams.build()
+        prob.driver = driver(disp=False, maxiter=4, **options)
+        prob.run_driver()
+        return bits(prob)
+
+    assert run(**FORK) == run()
+
+
+def test_the_manual_and_the_example():
+    root, namespace = Path(__file__).parents[2], {}
+    page = (root / "docs/parallel.md").read_text(encoding="utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], namespace)
+    example = runpy.run_path(str(root / "examples/parallel.py"))
+    for result in (namespace["result"], example["result"]):
+        assert result.objective == pytest.approx(allocation.optimum(8), rel=1e-6)
 
 
 def test_workers_last_and_are_no_more_than_the_subproblems():
@@ -153,7 +193,7 @@ def test_blas_threads_are_limited_alike_and_given_back():
     with threadpool_limits(2):
         for options in ({}, FORK):
             solve(squares(hook=lambda part: log("limited", threads())), **options)
-        solve(squares(hook=lambda part: log("free", threads())), blas_threads=None)
+            solve(squares(hook=lambda part: log("free", threads())), blas_threads=None, **options)
         assert threads() == 2
     assert set(Path("limited").read_text().split()) == {"1"}
     assert set(Path("free").read_text().split()) == {"2"}
