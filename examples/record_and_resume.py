@@ -1,11 +1,14 @@
-"""Record a run that is cut short, resume it in the same file, and read its history."""
+"""Record a run that is cut short, resume it in the same file, and see how it went.
+
+It leaves a report, three_beams.html, in the working directory.
+"""
 
 import tempfile
 from pathlib import Path
 
 import openmdao.api as om
 
-from openmdao_alc import ALCDriver, read_history
+from openmdao_alc import ALCDriver, read_history, write_report
 from openmdao_alc.problems import three_beams
 
 
@@ -31,6 +34,7 @@ with tempfile.TemporaryDirectory() as folder:
     for row, number in enumerate(history.rounds):
         masses = "  ".join(f"{share[row, 0]:9.3f}" for share in shares.values())
         print(f"{number:5}  {history.inconsistency[row]:13.1e}  {masses}")
+    print(f"\nThe report is in {write_report(history, 'three_beams.html')}.")
 
     predicted = result.objective + 0.1 * result.prices["total.mass"].item()
     print(f"\nFor 0.1 kg more, the price predicts {100 * predicted:.4f} cm. A warm start finds:")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import traceback
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -65,14 +66,11 @@ def _execute(options: Namespace, arguments: Sequence[str]) -> None:
     try:
         options.alc_function(options, arguments)
     except (ScriptError, ValueError, IndexError, OSError, ImportError) as error:
-        if _raised_by_user(error):
-            raise
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        is_ours = frame.f_globals.get("__name__", "").startswith(f"{__name__.split('.')[0]}.")
+        if not (is_ours or isinstance(error, OSError)):
+            raise  # it comes out of the user's model, and needs its traceback
         sys.exit(f"{options.alc_name}: {error}")
-
-
-def _raised_by_user(error: BaseException) -> bool:
-    """Return whether an error comes out of the user's model, and so needs its traceback."""
-    return "Error calling" in str(error)
 
 
 def _partition(options: Namespace, arguments: Sequence[str]) -> None:

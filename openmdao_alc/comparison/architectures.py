@@ -11,6 +11,12 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from ..drivers.alc import ALCDriver
+from ..drivers.alternatives import (
+    CollaborativeDriver,
+    ConstraintMarginDriver,
+    IDFDriver,
+    PenaltyDecompositionDriver,
+)
 from ..drivers.base import DecompositionDriver
 
 Architecture: TypeAlias = str | Driver | Callable[[], Driver]
@@ -20,11 +26,20 @@ DriverFor = Callable[[om.Problem], Driver]
 
 OWN = "own"
 _DECOMPOSED: dict[str, Callable[..., Driver]] = {
+    "IDF": IDFDriver,
     "ALC": ALCDriver,
     "ALC-alternating": partial(ALCDriver, method="alternating"),
+    "ALC-inexact": partial(ALCDriver, method="inexact"),
+    "ALC-exact": partial(ALCDriver, method="exact"),
+    "ALC-distributed": partial(ALCDriver, coordination="distributed"),
+    "ALC-relaxed": partial(ALCDriver, linking="relaxed"),
+    "CO": CollaborativeDriver,
+    "PD": partial(PenaltyDecompositionDriver, exact=False),
+    "PD-exact": partial(PenaltyDecompositionDriver, exact=True),
+    "CM": ConstraintMarginDriver,
 }
 NAMES = ("MDF", *_DECOMPOSED, OWN)
-DEFAULT = ("MDF", "ALC", "ALC-alternating")
+DEFAULT = ("MDF", "IDF", "ALC", "ALC-alternating", "ALC-distributed", "CO", "PD", "PD-exact", "CM")
 
 
 def partition_options(driver: Driver) -> dict[str, Any]:

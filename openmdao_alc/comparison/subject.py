@@ -199,7 +199,7 @@ def _outputs(problem: om.Problem) -> Any:
 
 
 def _violation(goal: Goal, outputs: Array) -> float:
-    """Return the worst excess over a bound, in the user's units or relative to a bound above 1."""
+    """Return the worst excess over a bound, in the user's units, over max(1, |bound|)."""
     value, lower, upper = (
         goal.factor * part + goal.offset for part in (outputs[goal.entries], goal.lower, goal.upper)
     )

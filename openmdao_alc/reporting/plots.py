@@ -135,11 +135,13 @@ def _shares(history: History, limit: Limit, axes: Axes) -> None:
     if len(rounds) > 1 and not any(np.any(share < 0) for share in shares.values()):
         layers = axes.stackplot(rounds, *shares.values(), alpha=0.75)
         entries = [*zip(layers[::-1], reversed(shares), strict=True)]
+        place = "lower right"  # matplotlib's "best" takes a filled layer for empty space
     else:
         entries = [(axes.plot(rounds, share, ".-")[0], owner) for owner, share in shares.items()]
+        place = "best"
     bounds = [bound for bound in {limit.lower, limit.upper} if np.isfinite(bound)]
     dashes = [axes.axhline(bound, color="0.3", linestyle="--", linewidth=1) for bound in bounds]
-    add_legend(axes, [*((line, "bound on the sum") for line in dashes[:1]), *entries])
+    add_legend(axes, [*((line, "bound on the sum") for line in dashes[:1]), *entries], loc=place)
 
 
 def _links(history: History, axes: Axes) -> None:

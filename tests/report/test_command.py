@@ -1,0 +1,151 @@
+import csv
+import os
+import subprocess
+import sys
+import textwrap
+from argparse import ArgumentParser
+from pathlib import Path
+
+import openmdao.api as om
+import pytest
+
+from openmdao_alc.command.main import register
+
+SCRIPT = """
+import sys
+import openmdao.api as om
+from openmdao_alc import ALCDriver
+from openmdao_alc.problems import allocation
+
+prob = om.Problem(allocation.build(int(sys.argv[1])).model, reports="alc", name="wing")
+prob.driver = {driver}
+prob.driver.add_recorder(om.SqliteRecorder("./cases.sql"))
+prob.add_recorder(om.SqliteRecorder("bare.sql"))
+prob.setup()
+prob.set_val("y", 2.0)
+prob.run_model()
+prob.run_driver()
+open("finished", "w").close()
+"""
+
+
+def write(driver="ALCDriver(disp=False)", text=SCRIPT):
+    Path("script.py").write_text(textwrap.dedent(text).format(driver=driver))
+
+
+def alc(line, *arguments):
+    declare, execute, _ = register()
+    declare(parser := ArgumentParser(prog="openmdao alc"))
+    execute(parser.parse_args(line.split()), list(arguments))
+
+
+def files():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+def test_through_openmdao_and_without_harm_to_a_real_runs_files(plugins):
+    paths = os.pathsep.join(filter(None, [str(plugins), os.environ.get("PYTHONPATH")]))
+
+    def run(*words):
+        environment = os.environ | {"PYTHONPATH": paths}
+        command = [sys.executable, *words]
+        return subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+
+    write()
+    run("script.py", "3")
+    Path("finished").unlink()
+    before = files()
+    assert {"alc.html", "cases.sql", "bare.sql"} <= {path.name for path in before}
+    openmdao = ("-c", "from openmdao.utils.om import openmdao_cmd; openmdao_cmd()")
+    assert "block3" in run(*openmdao, "alc", "partition", "script.py", "--", "4").stdout
+    assert files() == before
+
+    alc("report cases.sql")
+    assert "<b>SUCCESS</b>" in Path("cases.html").read_text(encoding="utf-8")
+
+
+def test_partition_keeps_the_scripts_choice_and_leaves_openmdao_as_it_was(capsys):
+    write("ALCDriver(partition={'pair': ['block0', 'block1'], 'rest': ['block2']})")
+    before = vars(om.Problem).copy(), dict(os.environ), list(sys.argv), list(sys.path)
+    alc("partition script.py", "3")
+    assert [line.split()[:2] for line in capsys.readouterr().out.splitlines()[2:4]] == [
+        ["pair", "20"],
+        ["rest", "10"],
+    ]
+    assert (vars(om.Problem), dict(os.environ), sys.argv, sys.path) == before
+
+
+def test_partition_of_a_stock_script_in_full(capsys):
+    write("om.ScipyOptimizeDriver()")
+    alc("partition script.py", "9")
+    assert "block4" not in capsys.readouterr().out
+    alc("partition script.py --full", "9")
+    assert "block4" in capsys.readouterr().out
+
+
+def test_the_right_problem_is_taken(capsys):
+    write(
+        text="""
+        import openmdao.api as om
+        from openmdao_alc.problems import sellar, three_beams
+
+        class Nested(om.ExplicitComponent):
+            def setup(self):
+                self.add_output("out")
+
+            def compute(self, inputs, outputs):
+                sellar.build().run_driver()
+
+        def main():
+            first = om.Problem(three_beams.ThreeBeams())
+            first.model.add_subsystem("nested", Nested())
+            first.setup()
+            first.run_model()
+            first.run_driver()
+            second = om.Problem(sellar.Sellar(), name="second")
+            second.setup()
+
+        if __name__ == "__main__":
+            main()
+        """
+    )
+    alc("partition script.py")
+    assert "beam1" in capsys.readouterr().out
+    alc("partition script.py --problem second")
+    assert "cycle.first" in capsys.readouterr().out
+
+
+def test_compare(capsys):
+    write("om.ScipyOptimizeDriver(optimizer='SLSQP', maxiter=3, disp=False)")
+    alc("compare script.py -a own,ALC --starts 2 --csv rows.csv --plot error.svg", "2")
+    with open("rows.csv", newline="") as file:
+        rows = [(row["architecture"], row["status"]) for row in csv.DictReader(file)]
+    assert rows == [("own", "FAIL")] * 2 + [("ALC", "SUCCESS")] * 2
+    assert "Iteration limit" in capsys.readouterr().out
+    assert sorted(path.name for path in Path().iterdir()) == ["error.svg", "rows.csv", "script.py"]
+
+
+@pytest.mark.parametrize(
+    ("line", "script", "message"),
+    [
+        ("partition missing.py", "", "there is no file 'missing.py'"),
+        ("partition script.py", "import sys; sys.exit(0)", "sets up no Problem"),
+        ("partition script.py", "1 / 0", "failed before it came to run_driver"),
+        (
+            "partition script.py",
+            "import openmdao.api as om; om.Problem().setup().run_driver()",
+            "has no objective",
+        ),
+        ("report script.py", "x = 1", "not a recorder's file"),
+        ("report missing.sql", "", "There is no file"),
+        ("compare script.py -a alc", "1 / 0", "no architecture 'alc'"),
+        ("compare script.py --starts 0", "1 / 0", "starts must be"),
+        ("compare script.py --csv script.py", "1 / 0", "would be overwritten"),
+        ("compare script.py --csv missing/rows.csv", "1 / 0", "cannot be written"),
+        ("compare script.py --plot error.doc", "1 / 0", "ends in one of"),
+    ],
+)
+def test_mistakes_get_one_line(line, script, message):
+    write(text=script)
+    with pytest.raises(SystemExit, match=f"^openmdao alc {line.split()[0]}: .*{message}"):
+        alc(line)
