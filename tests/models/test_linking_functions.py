@@ -161,6 +161,8 @@ def test_a_bump_that_the_probes_miss_still_gives_the_right_optimum():
     prob = build()
     found = optimize(prob)
     assert kinds(prob.driver._assembly)["m"] == "nonlinear"
+    for name in "ab":
+        prob[name] = 0.99 * prob[name]  # SLSQP's line search can fail if it starts at the optimum
     assert found == pytest.approx(solve_all_in_one(prob), rel=1e-5)
 
 
