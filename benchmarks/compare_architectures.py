@@ -24,6 +24,8 @@ SCALED = "MDF, scaled"
 RIGHT = 1e-3
 """The most error and violation of a run that counts as right."""
 SEEDS = (None, 0, 1, 2, 3)
+SELLAR_LOCAL = 4.13075886
+"""Sellar's other local optimum, at z1 = -1.717."""
 
 
 def seeded(build):
@@ -36,8 +38,8 @@ def seeded(build):
 
 def problems(blocks):
     """Yield each problem's name, builder, starts and local optima."""
+    yield "Sellar", sellar.build, seeded(sellar.build), (*sellar.OPTIMA, SELLAR_LOCAL)
     for name, module in (
-        ("Sellar", sellar),
         ("Geometric", geometric),
         ("Speed reducer", speed_reducer),
         ("Three beams", three_beams),
@@ -51,7 +53,8 @@ def sizes_at_start(build):
     """Return the size of each design variable and response at the usual start, or else 1."""
     problem = build()
     problem.run_model()
-    names = [*problem.model.get_design_vars(), *problem.model.get_responses()]
+    model = problem.model
+    names = [*model.get_design_vars(), *model.get_constraints(), *model.get_objectives()]
     sizes = {name: np.abs(problem.get_val(name)).max() for name in names}
     return {name: size if size > 1e-9 else 1.0 for name, size in sizes.items()}
 

@@ -43,7 +43,10 @@ class Wrapped(Discipline):
         self.declare_partials("*", "*")
 
     def evaluate(self, inputs: Any, outputs: Any) -> None:
-        data = self._wrapped.execute({name: np.array(inputs[name]) for name in self._reads})
+        try:
+            data = self._wrapped.execute({name: np.array(inputs[name]) for name in self._reads})
+        except ValueError as error:  # such as more fuel than the aircraft weighs
+            raise om.AnalysisError(str(error)) from error
         for name in self._gives:
             outputs[name] = data[name]
 

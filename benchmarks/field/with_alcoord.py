@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from alcoord import DimensionConverter, InnerLoop, OuterLoop
 from cases import BudgetSpent, Model, Values
+from openmdao.api import AnalysisError
 from scipy.optimize import minimize
 
 SETTINGS = [
@@ -53,7 +54,7 @@ class Subproblem:
         def objective(x: np.ndarray) -> float:
             try:
                 found = self._values(x)
-            except ValueError:  # outside a discipline's domain, so the line search steps back
+            except AnalysisError:  # outside a discipline's domain, so the line search steps back
                 return 1e10
             gap = local_shared_var_target - stacked(found)[shared]
             own = scale * found[self._term][0] if self._term else 0.0

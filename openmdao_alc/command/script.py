@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
 from itertools import count
 from pathlib import Path
@@ -38,10 +38,11 @@ def problems_from(
     """
     if not script.is_file():
         raise ScriptError(f"there is no file '{script}'.")
-    path, home = script.resolve(), Path.cwd()
+    path, home, loaded = script.resolve(), Path.cwd(), set(sys.modules)
 
     def make_problem() -> om.Problem:
         os.chdir(home)
+        _forget_models(sys.modules.keys() - loaded)
         with patch.object(sys, "argv", [str(path), *arguments]), redirect_stdout(sys.stderr):
             return _run_to_driver(path, name)
 
@@ -51,6 +52,14 @@ def problems_from(
         chdir(home),
     ):
         yield make_problem
+
+
+def _forget_models(names: Iterable[str]) -> None:
+    """Have the modules that build a model on import do so again, so that no run shares one."""
+    for name in names:
+        contents = getattr(sys.modules[name], "__dict__", {}).values()
+        if any(issubclass(type(thing), om.Problem | System) for thing in contents):
+            del sys.modules[name]
 
 
 @contextmanager

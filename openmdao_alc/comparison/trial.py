@@ -72,7 +72,11 @@ def run_trial(
     finally:
         problem.cleanup()
     if not came_to_an_end:  # it may have been left in the middle of a finite difference
-        problem = subject.judging_problem()
+        try:
+            problem = subject.judging_problem()
+        except Exception as error:
+            trial.message += f" No Problem could be made to judge the design: {_describe(error)}"
+            return trial
     trial.verdict = subject.judge(problem, design)
     if trial.verdict.failure:
         failure = f"The whole model fails at the last design: {trial.verdict.failure}"

@@ -125,6 +125,17 @@ def test_compare(capsys):
     assert sorted(path.name for path in Path().iterdir()) == ["error.svg", "rows.csv", "script.py"]
 
 
+def test_compare_a_script_that_imports_its_problem(capsys, monkeypatch):
+    Path("built_on_import.py").write_text(
+        "from openmdao_alc.problems import sellar\nprob = sellar.build()"
+    )
+    write(text="from built_on_import import prob\nprob.run_driver()")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    alc("compare script.py -a MDF,IDF")
+    del sys.modules["built_on_import"]
+    assert capsys.readouterr().out.count("SUCCESS at 3.18339") == 2
+
+
 @pytest.mark.parametrize(
     ("line", "script", "message"),
     [
