@@ -2,8 +2,8 @@
 
     python benchmarks/scaling.py [--quick] [--plot docs/images/scaling.png]
 
-It prints Markdown tables and redraws the plot. It needs two idle cores, and takes under eight
-minutes. The MPI row needs `pip install mpi4py mpich`, and the IPOPT columns `pip install casadi`.
+It prints Markdown tables and redraws the plot. It needs two idle cores for some minutes.
+The MPI row needs `pip install mpi4py mpich`, and the IPOPT columns `pip install casadi`.
 """
 
 import argparse
@@ -32,7 +32,7 @@ ENVIRONMENT = os.environ | {
     "FI_PROVIDER": "shm",
 }
 ACCURACY = 1e-6
-CAPS = {"slsqp": 70.0, "ipopt": 40.0, "ipopt_algebraic": 20.0}
+CAPS = {"slsqp": 80.0, "ipopt": 40.0, "ipopt_algebraic": 20.0}
 """Seconds after which an all-in-one run is stopped. Larger sizes are then left out."""
 NAMES = {
     "alc": "ALC, serial",
@@ -74,10 +74,8 @@ def median_run(runs):
 
 def race(sizes, quick):
     """Return {optimizer: {blocks: measurement}}."""
-    runs = {"alc": {}}
-    for blocks in sizes:
-        repeats = 3 if blocks <= 100 and not quick else 1
-        runs["alc"][blocks] = median_run([measure("alc", blocks) for _ in range(repeats)])
+    turns = [{n: measure("alc", n) for n in sizes} for _ in range(1 if quick else 3)]
+    runs = {"alc": {n: median_run([turn[n] for turn in turns]) for n in sizes}}
     for kind in CAPS if importlib.util.find_spec("casadi") else ["slsqp"]:
         runs[kind] = {}
         for blocks in sizes[:-1] if kind == "slsqp" else sizes:
