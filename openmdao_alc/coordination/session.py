@@ -49,6 +49,7 @@ class Session:
         self.design = decomposition.master.start
         self.sizes = np.ones(len(self.design))
         self.objective_size = 1.0
+        self._largest_swing = 0.0
 
     def run(self, tasks: Mapping[int, Task[Answer]]) -> dict[int, Answer]:
         """Run tasks that do not depend on each other, by block, and charge their cost."""
@@ -84,7 +85,7 @@ class Session:
         floors = np.concatenate([found.link_floors for found in surveys])
         self.sizes = self._scales.measure(responses, floors, self.design)
         swing = self._mean_swing([found.objective_swing for found in surveys], self.sizes)
-        self.objective_size = swing or 1.0
+        self.objective_size, self._largest_swing = swing or 1.0, swing
         if self.restart:
             # At an optimum the slopes alone may say nothing of the objective's size.
             stiffness = 2 * self.restart.weights**2 * self.link_sizes**2
@@ -159,7 +160,10 @@ class Session:
             previous = design if previous is None else previous
             floors = np.concatenate([report.link_floors for report in reports])
             sizes = self._scales.measure(responses, floors, previous)
-            size = self._mean_swing([report.objective_swing for report in reports], sizes) or size
+            swing = self._mean_swing([report.objective_swing for report in reports], sizes)
+            # Where all slopes vanish, the size must not sink into the objective's own rounding.
+            level = float(np.mean([abs(solution.values[0]) for solution in solutions]))
+            size = max(swing, min(1e-6 * level, 1e-4 * self._largest_swing)) or size
             design = self.nearest(responses, sizes, previous)
             gaps = np.abs(design[decomposition.links] - responses) / sizes[decomposition.links]
             inconsistency = max(gaps.max(initial=0.0), *(report.violation for report in reports))
@@ -202,6 +206,7 @@ class Session:
         # One round near a stationary point must not take all the stiffness out of the weights.
         self.objective_size = max(record.objective_size, 1e-2 * self.objective_size)
         self._scales.remember(record.design)
+        self._largest_swing = max(self._largest_swing, record.objective_size)
 
     def converged(self, record: Round) -> bool:
         """Tell whether both residuals are within tolerance, and every subproblem was solved."""

@@ -23,8 +23,11 @@ _SMALLEST_STEP = 1e-10
 _SETTLED_STEP = 1e-5
 _PROBE_STEP = 1e-4
 _DAMPING = 0.3
-_NOISE = 1e-9
-"""A change of the merit below this share of the objective's size may be an inner solver's noise."""
+_NOISE = 1e-11
+"""A change of the merit below this share of the objective's size may be rounding."""
+_SHORT_STEP = 1e-2
+_SLOPE_ERROR = 1e-2
+_VALUE_ERROR = 1e-6
 _PATIENCE = 6
 
 
@@ -201,6 +204,8 @@ class Search:
             point = self._moved(model, trial)
             values = self._try(point)
             gain = -np.inf if values is None else start - self._merit(model, relaxed, values)
+            if gain < 0.01 * share * hoped - noise and share * length < _SHORT_STEP:
+                gain = self._gain_by_slopes(model, relaxed, point, gain)
             if gain >= 0.01 * share * hoped - noise and self._differentiable(point):
                 self._stride = share * length
                 if share < 1:
@@ -217,6 +222,20 @@ class Search:
             share *= 0.3 if values is None else min(max(fit, 0.1), 0.5)
             trial = share * move
         return None
+
+    def _gain_by_slopes(self, model: LocalModel, relaxed: bool, point: Array, gain: float) -> float:
+        """Return a short step's gain by the trapezoid rule, if that is within error of `gain`.
+
+        Near the end, differenced slopes and an inner solver's values no longer agree on whether a
+        step helps. The slopes decide, since it is they that the stopping test reads.
+        """
+        move = (point - model.point) / model.sizes
+        doubt = _SLOPE_ERROR * abs(move).max() + _VALUE_ERROR
+        if relaxed or gain < -doubt or not self._differentiable(point):
+            return gain
+        slopes = (model.scaled + self._evaluator.jacobian(point) * model.sizes) / 2
+        start = self._merit(model, relaxed, model.values)
+        return start - self._merit(model, relaxed, model.values + slopes @ move)
 
     def _correction(self, model: LocalModel, step: Step, values: Array, goal: float) -> Array:
         """Return the step bent to follow curved constraints and links, if that promises `goal`."""
