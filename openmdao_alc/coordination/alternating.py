@@ -16,12 +16,12 @@ from .diagnosis import failure
 from .records import Round, SolveStatus, Status
 from .session import Halt, Session
 from .structure import Array
-from .weights import BalancedWeights, NestedWeights, Weights
+from .weights import BalancedWeights, NestedWeights, Progress, Weights
 
 _LOOSEST_SOLVE = 1e-3
 _SOLVE_SHARE = 0.03
 """A subproblem is solved to this share of the smaller residual."""
-_MOST_FAILURES = 12
+_MOST_FAILURES = 20
 _LONGEST_INNER_LOOP = 60
 
 
@@ -32,14 +32,14 @@ class Scheme(Protocol):
     def sizes(self) -> Array:
         """The size of each relaxed constraint."""
 
-    def resumed(self) -> tuple[Array, Array] | None:
-        """Return the multipliers and weights of the round to go on from, if there is one."""
+    def start(self) -> tuple[Array, Array | None]:
+        """Return the first multipliers, and the weights if there is a round to go on from."""
 
     def sweep(self, multipliers: Array, weights: Array, tolerance: float) -> Round:
         """Optimize every subproblem once."""
 
-    def advance(self, record: Round, multipliers: Array, weights: Array) -> tuple[Array, Array]:
-        """Solve the master, if any. Return c, and how far its part that is set last has moved."""
+    def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
+        """Solve the master, if there is one, and tell what the sweep did."""
 
 
 Form = Callable[[Session, Array], Scheme]
@@ -92,17 +92,19 @@ class _Sweeps:
 
     def __init__(self, session: Session, scheme: Scheme, rule: Weights) -> None:
         self._session, self._scheme, self._rule = session, scheme, rule
-        self._multipliers = self._gaps = self._drifts = np.zeros(len(scheme.sizes))
-        if resumed := scheme.resumed():
-            self._multipliers = resumed[0]
-            rule.resume(resumed[1])
+        self._multipliers, weights = scheme.start()
+        if weights is not None:
+            rule.resume(weights)
         self._weights = rule.weights()
-        self._tolerance = 0.0 if resumed else _LOOSEST_SOLVE
+        self._progress = Progress(*np.zeros((3, len(self._weights))))
+        self._tolerance = _LOOSEST_SOLVE if weights is None else 0.0
         self._failures = 0
 
     def run(self) -> Round:
         """Run a round."""
+        # Under stiff weights, a step too short for the subproblems to take can leave a large force.
         tolerance = max(self._tolerance, _SOLVE_SHARE * self._session.tol)
+        tolerance /= np.clip(0.1 * self._rule.stiffest, 1.0, 1e3)
         self._record = self._scheme.sweep(self._multipliers, self._weights, tolerance)
         return self._record
 
@@ -116,7 +118,7 @@ class _Sweeps:
         if not record.accepted:
             return False
         self._session.adopt(record)
-        self._gaps, self._drifts = self._scheme.advance(record, self._multipliers, self._weights)
+        self._progress = self._scheme.advance(record, self._multipliers, self._weights)
         residual = min(record.inconsistency, record.dual_residual)
         self._tolerance = min(_LOOSEST_SOLVE, _SOLVE_SHARE * residual)
         if SolveStatus.EVALUATION_FAILED in statuses:
@@ -126,8 +128,6 @@ class _Sweeps:
 
     def update(self) -> None:
         """Update the multipliers, v <- v + 2 w * w * c, and then the weights."""
-        self._multipliers = self._multipliers + 2 * self._weights**2 * self._gaps
-        self._rule.update(
-            self._record, self._scheme.sizes, self._gaps, self._drifts, self._multipliers
-        )
+        self._multipliers = self._multipliers + 2 * self._weights**2 * self._progress.gaps
+        self._rule.update(self._record, self._scheme.sizes, self._progress, self._multipliers)
         self._weights = self._rule.weights()

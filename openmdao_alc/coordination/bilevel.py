@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .certificate import Linearize, Tangent, certify
+from .certificate import Linearize, Tangent, certify, first_tangents
 from .cutting_planes import Bundles, Plane, Proposal
 from .diagnosis import failure
 from .master import project
@@ -23,10 +23,13 @@ from .session import Halt, Session
 from .structure import Array, EvaluationError, Master
 from .subproblem import Subproblem
 
-Q = dict(soc=1, grow=10, tether=1.0, price=4.0, drift=3.0, up=1.2, down=0.5, good=0.5)
 ALLOWANCE = 0.1
 """A subproblem may miss its targets by this share of the tolerance."""
-_HIGHEST_PRICE = 1e6
+_FIRST_PRICE, _HIGHEST_PRICE = 4.0, 1e6
+_RUNAWAY = 0.3
+"""A scaled gap that shows a penalty to be too soft, if the master cannot close it."""
+_GRACE = 8
+"""The rounds that the master has for that."""
 _PATIENCE = 40
 _MOST_RESTARTS = 2
 
@@ -65,6 +68,8 @@ class Architecture:
 
     solve: Callable[[Subproblem, Request], Optimum]
     stiffness: float | None = None
+    growth: float = 10.0
+    """The factor by which a penalty that is too soft grows."""
 
     def __call__(self, session: Session) -> Iterator[Round]:
         return _Bilevel(session, self).rounds()
@@ -95,43 +100,52 @@ class _Ask:
 
 
 class _Bilevel:
+    """A run. Its scales stay fixed between recentrings, so that values can be compared."""
+
     _bundles: Bundles
     _record: Round
     """The round at the bundles' centre."""
+    _blocks: Sequence[Solution | Tangent]
+    """The blocks there, or at the start."""
 
     def __init__(self, session: Session, architecture: Architecture) -> None:
         self._session, self._solve = session, architecture.solve
         self._budgets = architecture.stiffness is None
         self._stiffness = architecture.stiffness or 0.0
-        self._stiffest = _HIGHEST_PRICE * self._stiffness
+        self._growth = architecture.growth
+        self._stiffest = min(self._growth**8, _HIGHEST_PRICE) * self._stiffness
         decomposition = session.decomposition
         self._count, blocks = len(decomposition.master.start), decomposition.blocks
         self._columns = [
             np.append(block.links, self._count + index) if self._budgets else block.links
             for index, block in enumerate(blocks)
         ]
-        self._prices = np.full(len(blocks), Q["price"] if self._budgets else 1.0)
-        self._tether, self._zoom = Q["tether"], 0.1
+        self._prices = np.full(len(blocks), _FIRST_PRICE if self._budgets else 1.0)
+        self._tether, self._zoom = 1.0, 0.1
+        self._drift = 3.0
+        self._stiffened = session.number
+        self._failed: Round | None = None
 
     def rounds(self) -> Iterator[Round]:
         session = self._session
         session.begin()
-        tasks = {j: Linearize(x, session.objective_size) for j, x in enumerate(session.points)}
-        tangents = list(session.run(tasks).values())
-        self._record = certify(session, tangents, session.design)
-        if not self._record.accepted:
-            raise Halt(Status.EVALUATION_FAILED, evidence=self._record)
+        self._blocks = first_tangents(session)
         master = self._master()
         yield from self._recentre(project(master, master.start, self._scales()[0] ** -2)[0])
         restarts, best = 0, np.inf
         while True:
             last = yield from self._descend()
+            if self._record.inconsistency > 100 * session.tol and self._failed is not last:
+                yield from self._stiffen()
+                continue
             # The planes of a function that is not convex can hem the master in, so try without.
             residual = max(self._record.inconsistency, self._record.dual_residual)
             restarts, best = (0, residual) if residual < 0.5 * best else (restarts + 1, best)
             if restarts >= _MOST_RESTARTS:
+                if self._failed and self._failed.number > last.number - _PATIENCE // 2:
+                    last = self._failed
                 raise Halt(failure(last) or Status.STALLED, evidence=last)
-            self._tether = Q["tether"]
+            self._tether = 1.0
             yield from self._recentre(self._bundles.centre)
 
     def _master(self) -> Master:
@@ -139,7 +153,7 @@ class _Bilevel:
         session = self._session
         master, extra = session.decomposition.master, len(session.points) * self._budgets
         lower, upper = copy_bounds(session.decomposition)
-        spent = [solution.values[0] for solution in self._record.solutions]
+        spent = [block.values[0] for block in self._blocks]
         free = np.full(extra, np.inf)
         return replace(
             master,
@@ -156,12 +170,12 @@ class _Bilevel:
         """Return the present sizes of the targets, the objective and the local constraints."""
         session = self._session
         budgets = np.full(len(session.points) * self._budgets, session.objective_size)
-        constraints = [solution.constraint_sizes for solution in self._record.solutions]
+        constraints = [block.constraint_sizes for block in self._blocks]
         return np.concatenate([session.sizes, budgets]), session.objective_size, constraints
 
     def _scales_have_drifted(self) -> bool:
         then, now = (np.hstack([a, b, *c]) for a, b, c in (self._fixed_scales, self._scales()))
-        return bool((np.maximum(now / then, then / now) > Q["drift"]).any())
+        return bool((np.maximum(now / then, then / now) > self._drift).any())
 
     def _recentre(self, targets: Array, afresh: bool = True) -> Iterator[Round]:
         """Optimize the subproblems at the centre, after the definition of their values changed."""
@@ -181,7 +195,7 @@ class _Bilevel:
         raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
 
     def _adopt(self, targets: Array, record: Round, planes: Sequence[Plane]) -> None:
-        self._record = record
+        self._record, self._blocks = record, record.solutions
         self._session.adopt(record)
         self._bundles.move(targets, planes)
 
@@ -205,7 +219,10 @@ class _Bilevel:
         answers = list(session.run(tasks).values())
         record = certify(session, [tangent for tangent, _ in answers], targets[: self._count])
         planes = [plane for _, plane in answers if plane is not None]
-        return record, planes if len(planes) == len(answers) else None
+        if len(planes) == len(answers):
+            return record, planes
+        self._failed = record
+        return record, None
 
     @property
     def _floor(self) -> float:
@@ -234,11 +251,11 @@ class _Bilevel:
                 break
             record, planes = self._ask(proposal.targets)
             if (
-                Q["soc"]
-                and planes is not None
+                planes is not None
                 and self._misses_a_bend(proposal, hoped, planes)
                 and not self._session.converged(record)
             ):
+                # A second-order correction, as in SQP.
                 yield replace(record, accepted=False)
                 self._bundles.add(planes)
                 proposal = replace(proposal, targets=self._corrected(proposal.targets, record))
@@ -255,8 +272,9 @@ class _Bilevel:
             if self._budgets:
                 # A price far above its multiplier only shortens the steps along a curved boundary.
                 self._prices = np.maximum(self._prices * np.maximum(2 * proposal.usage, 0.7), 2.0)
-                self._check_hope(self._prices.max() > _HIGHEST_PRICE * 1e2)
+                self._check_hope(self._prices.max() > _HIGHEST_PRICE)
             if self._scales_have_drifted():
+                self._drift *= 1.2  # new scales change the problem, so they must settle in the end
                 yield from self._recentre(proposal.targets)
         return record
 
@@ -286,13 +304,13 @@ class _Bilevel:
             self._tether = max(4 * self._tether, hoped / proposal.length**2)
             return False
         quality = self._saving(proposal.targets, np.array([p.value for p in planes])) / hoped
-        if quality > Q["good"]:
-            self._tether = max(self._tether * Q["down"], 1e-3)
+        if quality > 0.5:
+            self._tether = max(self._tether / 2, 1e-3)
         elif quality <= 0.05:
             heights = np.maximum(proposal.values, self._bundles.heights(planes))
             # If the new planes do not rule this step out, only a shorter one can do better.
             ruled_out = self._saving(proposal.targets, heights) < 0.5 * hoped
-            self._tether *= Q["up"] if ruled_out else 3.0
+            self._tether *= 1.2 if ruled_out else 3.0
         return quality > 0.05
 
     def _is_too_soft(self, proposal: Proposal, hoped: float) -> bool:
@@ -303,18 +321,21 @@ class _Bilevel:
         else:
             gaps = np.abs(record.targets - record.responses) / session.link_sizes
             miss = gaps.max(initial=0.0)
-        return bool(
-            miss > 2 * ALLOWANCE * session.tol
-            and proposal.length < 0.2 * min(miss, 0.1)
-            and hoped < 0.2 * miss
-        )
+            if miss > _RUNAWAY and session.number > self._stiffened + _GRACE:
+                return True
+        settled = proposal.length < 0.5 * min(miss, 0.05) and hoped < 0.5 * miss
+        # A step can also be short because the penalty is too stiff. Then a slope is left.
+        level = self._tether * proposal.length < 0.5 * np.sqrt(np.clip(miss, 0.0, 0.01))
+        return bool(miss > 2 * ALLOWANCE * session.tol and settled and (level or self._budgets))
 
     def _stiffen(self) -> Iterator[Round]:
         if self._budgets:
-            self._prices = np.where(self._bundles.values > self._floor, 4, 1) * self._prices
+            values = self._bundles.values
+            self._prices = np.where(values >= min(self._floor, values.max()), 4, 1) * self._prices
             self._check_hope(self._prices.max() > _HIGHEST_PRICE)
             return
-        self._stiffness *= Q["grow"]
+        self._stiffness *= self._growth
+        self._stiffened = self._session.number
         self._check_hope(self._stiffness > self._stiffest)
         # A stiffer penalty only raises the values, so the planes stay below them.
         yield from self._recentre(self._bundles.centre, afresh=False)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .certificate import first_slopes
 from .master import solve_master
 from .penalty import Penalty
 from .records import Round
 from .session import Session
 from .structure import Array
 from .tasks import Optimize
+from .weights import Progress
+
+_OWN_SHARE = 0.6
 
 
 class Centralized:
@@ -16,6 +22,7 @@ class Centralized:
     def __init__(self, session: Session, responses: Array) -> None:
         self._session, self._links = session, session.decomposition.links
         self._design = session.design
+        self._last: tuple[Array, Array] | None = None
         self._targets = self._design[self._links]
 
     @property
@@ -23,11 +30,11 @@ class Centralized:
         """The size of each link."""
         return self._session.link_sizes
 
-    def resumed(self) -> tuple[Array, Array] | None:
-        """Return the multipliers and weights of the round to go on from, if there is one."""
-        restart = self._session.restart
-        if restart is None or not restart.weights.all():
-            return None
+    def start(self) -> tuple[Array, Array | None]:
+        """Return the first multipliers, and the weights if there is a round to go on from."""
+        session, restart = self._session, self._session.restart
+        if restart is None:
+            return first_slopes(session), None
         self._targets = restart.targets
         return restart.multipliers, restart.weights
 
@@ -46,12 +53,20 @@ class Centralized:
         }
         return session.assess(list(session.run(tasks).values()), penalty, self._design)
 
-    def advance(self, record: Round, multipliers: Array, weights: Array) -> tuple[Array, Array]:
-        """Solve the master. Return the gaps, and how far the targets have moved."""
+    def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
+        """Solve the master, and tell what the round did."""
         session, before = self._session, self._targets
         tether = session.objective_size / session.sizes**2
         self._design, _ = solve_master(
             session.decomposition, record.responses, multipliers, weights, self._design, tether
         )
         self._targets = self._design[self._links]
-        return self._targets - record.responses, self._targets - before
+        gaps, drifts = self._targets - record.responses, self._targets - before
+        slopes = Penalty(before, multipliers, weights).slopes(record.responses)
+        last, self._last = self._last, (slopes, record.responses)
+        if last is None:
+            return Progress(gaps, gaps, drifts)
+        # The targets' moves show the curvature of all blocks together, and a block's own its own.
+        own = (slopes - last[0]) / (2 * weights**2), record.responses - last[1]
+        blend = _OWN_SHARE * np.abs(own) + (1 - _OWN_SHARE) * np.abs([gaps, drifts])
+        return Progress(gaps, *blend)

@@ -1,7 +1,7 @@
 """The honest stop, for methods whose subproblems do not price their links.
 
 The stopping test needs multipliers of the undecomposed problem. One quadratic program finds those
-that fit the blocks' gradients best. It only judges a round: no method takes a step from it.
+that fit the blocks' gradients best. No method takes a step from it.
 """
 
 from __future__ import annotations
@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from .local_model import LocalModel
-from .newton_master import block_diagonal
+from .matrices import block_diagonal
 from .penalty import Penalty
 from .qp import SparseProgram, solve_dense
-from .records import Round, Solution, SolveStatus
-from .session import Session
+from .records import Round, Solution, SolveStatus, Status
+from .session import Halt, Session
 from .structure import Array, EvaluationError
 from .subproblem import Report, Subproblem
 
@@ -75,6 +75,27 @@ class Linearize:
             subproblem.objective_swing(point, jacobian, sizes),
             subproblem.link_floors(jacobian, sizes),
         )
+
+
+def linearize(session: Session, points: Sequence[Array]) -> list[Tangent | str]:
+    """Return every block's tangent."""
+    tasks = {index: Linearize(point, session.objective_size) for index, point in enumerate(points)}
+    return list(session.run(tasks).values())
+
+
+def first_tangents(session: Session) -> list[Tangent]:
+    """Return the tangents at the start, where `Session.begin` has already paid for them."""
+    tangents = []
+    for found in linearize(session, session.points):
+        if isinstance(found, str):
+            raise Halt(Status.EVALUATION_FAILED, found)
+        tangents.append(found)
+    return tangents
+
+
+def first_slopes(session: Session) -> Array:
+    """Return the links' multipliers that fit the gradients at the start best."""
+    return _best_multipliers(session, first_tangents(session), session.design)[0]
 
 
 def certify(session: Session, found: Sequence[Tangent | str], targets: Array) -> Round:

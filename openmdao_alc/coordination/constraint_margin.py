@@ -33,7 +33,8 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     sizes = np.concatenate([request.sizes[-1:], request.constraint_sizes, request.sizes[:-1]])
     responses = np.eye(response_count(block))
     limits = np.concatenate([upper, -lower])
-    signs, limits = np.vstack([responses, -responses])[np.isfinite(limits)], _finite(limits)
+    finite = np.isfinite(limits)
+    signs, limits = np.vstack([responses, -responses])[finite], limits[finite]
     sizes = np.abs(signs) @ sizes
     mix = np.column_stack(
         [
@@ -56,10 +57,6 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     excess = solution.values[1 : 1 + len(limits)] - extension.constraint_upper
     value = solution.point[-1] - _SHIFT - solution.constraint_multipliers @ excess
     return Optimum(solution, value, np.append(gradient, prices[0]))
-
-
-def _finite(limits: np.ndarray) -> np.ndarray:
-    return limits[np.isfinite(limits)]
 
 
 constraint_margin = Architecture(_solve)

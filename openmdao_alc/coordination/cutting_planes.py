@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .newton_master import block_diagonal
+from .matrices import block_diagonal
 from .qp import SparseProgram
 from .structure import Array, Indices, Master
 
+_NOISY_DISTANCE = 1e-3
 _LONGEST_MOVE = 0.5
 _LOCALITY = 1e-2
 """A plane is lowered by this times its squared distance, so that a far one cannot bar the way."""
@@ -54,6 +55,7 @@ class Bundles:
         self.master, self._columns, self._sizes = master, columns, sizes
         self._planes: list[list[Plane]] = [[] for _ in columns]
         self._centres: Sequence[Plane] = ()
+        self._concavity = np.zeros(len(columns))
         self.centre = master.start
 
     @property
@@ -62,25 +64,42 @@ class Bundles:
         return np.array([plane.value for plane in self._centres])
 
     def add(self, planes: Sequence[Plane]) -> None:
-        """Take a round's planes."""
+        """Take the planes of a round that is not to be the centre."""
+        self._learn_concavity(planes)
         for bundle, plane in zip(self._planes, planes, strict=True):
             bundle.append(plane)
 
     def move(self, targets: Array, planes: Sequence[Plane]) -> None:
         """Make a round the centre."""
-        self._planes = [
-            [*bundle, *self._centres[index : index + 1]]
-            for index, bundle in enumerate(self._planes)
-        ]
+        if self._centres:
+            self._learn_concavity(planes)
+            for bundle, plane in zip(self._planes, self._centres, strict=True):
+                bundle.append(plane)
         self.centre, self._centres = targets, planes
 
-    def _errors(self, index: int, planes: Sequence[Plane]) -> Array:
-        """Return how far below the centre's value the planes pass. None may pass above it."""
-        centre = self._centres[index]
+    def _learn_concavity(self, planes: Sequence[Plane]) -> None:
+        """An older plane that passes above a new value shows how concave a function can be."""
+        for index, plane in enumerate(planes):
+            older = [self._centres[index], *self._planes[index]]
+            errors, distances, slopes = self._measure(index, older, plane)
+            seen = (-errors / (slopes * (distances + _NOISY_DISTANCE**2) + 1e-300)).max()
+            self._concavity[index] = max(0.9 * self._concavity[index], min(2 * seen, 1.0))
+
+    def _measure(
+        self, index: int, planes: Sequence[Plane], at: Plane
+    ) -> tuple[Array, Array, Array]:
+        """Return how far below `at` the planes pass, their squared distances, and their slopes."""
+        sizes = self._sizes[self._columns[index]]
         targets, values, gradients = (np.array(part) for part in zip(*planes, strict=True))
-        offsets = centre.targets - targets
-        errors = centre.value - values - np.einsum("ki,ki->k", gradients, offsets)
-        distances = ((offsets / self._sizes[self._columns[index]]) ** 2).sum(axis=1)
+        offsets = at.targets - targets
+        errors = at.value - values - np.einsum("ki,ki->k", gradients, offsets)
+        slopes = np.linalg.norm(gradients * sizes, axis=1)
+        return errors, ((offsets / sizes) ** 2).sum(axis=1), slopes
+
+    def _errors(self, index: int, planes: Sequence[Plane]) -> Array:
+        """Return how far below the centre's value the planes are put. None may pass above it."""
+        errors, distances, slopes = self._measure(index, planes, self._centres[index])
+        errors += self._concavity[index] * slopes * distances
         return np.maximum(np.abs(errors), _LOCALITY * distances)
 
     def heights(self, planes: Sequence[Plane]) -> Array:

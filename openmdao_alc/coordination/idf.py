@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .certificate import Linearize, certify
+from .certificate import certify, linearize
 from .evaluator import Evaluator
-from .newton_master import block_diagonal
+from .matrices import block_diagonal
 from .penalty import Penalty
 from .records import Round, SolveStatus, Status
 from .relaxation import copy_bounds
@@ -46,11 +46,7 @@ def idf(session: Session) -> Iterator[Round]:
             raise Halt(Status.EVALUATION_FAILED, str(error)) from None
         stride = float(np.abs((finish.model.point - point) / finish.model.sizes).max())
         point = finish.model.point
-        tasks = {
-            index: Linearize(own, session.objective_size)
-            for index, own in enumerate(whole.points(point))
-        }
-        record = certify(session, list(session.run(tasks).values()), whole.design(point))
+        record = certify(session, linearize(session, whole.points(point)), whole.design(point))
         yield record
         if record.accepted:
             session.adopt(record)

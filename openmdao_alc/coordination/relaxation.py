@@ -47,7 +47,7 @@ def copy_bounds(decomposition: Decomposition) -> tuple[Array, Array]:
 
 
 def relax_linking(decomposition: Decomposition) -> Relaxation:
-    """Return the traditional centralized ALC: a master of shared variables, couplings and slacks."""
+    """Return the traditional ALC, with a master of shared variables, couplings and slacks."""
     draft = _Draft(decomposition)
     stand_ins = []
     for variable, links in enumerate(draft.holders):
@@ -174,14 +174,12 @@ class _Draft:
                 matrix[row, entry] = factor
         cost = np.zeros(len(self.owners))
         cost[list(stand_ins)] = self._master.cost
-        lower_bounds, upper_bounds = np.reshape(self._bounds, (-1, 2)).T
+        floors, ceilings = np.array(self._bounds, float).reshape(-1, 2).T
         stages: list[list[int]] = [[] for _ in set(colours)]
         for block, colour in enumerate(colours):
             stages[colour].append(block)
-        owners_, variables = np.array([self.owners, self._variables], np.intp)
-        return Relaxation(
-            matrix.tocsr(), offset, cost, owners_, variables, lower_bounds, upper_bounds, stages
-        )
+        whose, variables = np.array(self.owners, np.intp), np.array(self._variables, np.intp)
+        return Relaxation(matrix.tocsr(), offset, cost, whose, variables, floors, ceilings, stages)
 
     def _add_linking_constraints(self, stand_ins: Sequence[int]) -> None:
         """Add the master's rows, and those of its bounds that nothing else keeps."""
@@ -195,7 +193,7 @@ class _Draft:
                 self._constraints.append(row)
                 self._limits.append((lower, upper))
         lower, upper = copy_bounds(self._decomposition)
-        for variable in np.flatnonzero((master.lower > lower) | (master.upper < upper)):
+        for variable in np.flatnonzero((master.lower > lower) | (master.upper < upper)).tolist():
             if stand_ins[variable] < len(self._decomposition.links):
                 self._constraints.append({stand_ins[variable]: 1.0})
                 self._limits.append((master.lower[variable], master.upper[variable]))

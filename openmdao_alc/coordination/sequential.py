@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from .certificate import Linearize
+from .certificate import Linearize, first_slopes
 from .extension import Extension, response_count
 from .penalty import Penalty
 from .qp import solve_dense
@@ -18,6 +19,7 @@ from .session import Halt, Session
 from .structure import Array, Decomposition, Indices
 from .subproblem import Report, Subproblem
 from .tasks import Optimize, Task
+from .weights import Progress
 
 Turn = tuple[Report, Array]
 """A block's report, and its extra variables."""
@@ -80,17 +82,27 @@ class Sequential:
         variables = self._relaxation.variables
         return np.sqrt(self._squares @ (self._session.sizes[variables] * (variables >= 0)) ** 2)
 
-    def resumed(self) -> tuple[Array, Array] | None:
-        """Return the multipliers and weights of the round to go on from, if there is one."""
+    def start(self) -> tuple[Array, Array | None]:
+        """Return the first multipliers, and the weights if there is a round to go on from."""
         state = self._session.restart.state if self._session.restart else {}
         multipliers, weights, extras = (
             np.atleast_1d(state.get(key, [])) for key in ("multipliers", "weights", "extras")
         )
-        fits = len(multipliers) == len(weights) == len(self._relaxation.offset)
+        fits = bool(state) and len(multipliers) == len(weights) == len(self._relaxation.offset)
         if not (fits and len(extras) == len(self._values) - self._count):
-            return None
+            return self._first_multipliers(), None
         self._values[self._count :] = extras
         return multipliers, weights
+
+    def _first_multipliers(self) -> Array:
+        """Return the multipliers that put on the links the slopes which fit the start best."""
+        session, relaxation, sizes = self._session, self._relaxation, self.sizes
+        if not len(sizes):
+            return sizes
+        slopes = first_slopes(session) + relaxation.cost[: self._count]
+        factors = relaxation.matrix[:, : self._count] @ sparse.diags_array(session.link_sizes)
+        scaled = sparse.diags_array(1 / sizes) @ factors
+        return lsqr(scaled.T, -slopes * session.link_sizes)[0] / sizes
 
     def sweep(self, multipliers: Array, weights: Array, tolerance: float) -> Round:
         """Optimize every subproblem once, a stage at a time."""
@@ -167,11 +179,12 @@ class Sequential:
         penalty = Penalty(*np.pad(parts, ((0, 0), (links, 0))))
         return _Extended(plain, extension, penalty, self._values[extras], terms[:, :links])
 
-    def advance(self, record: Round, multipliers: Array, weights: Array) -> tuple[Array, Array]:
-        """Solve the master, if any. Return c, and how far its later terms have moved."""
+    def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
+        """Solve the master, if there is one. A constraint's drift is that of its later terms."""
         if len(self._shares[MASTER].entries):
             self._solve_master(multipliers, weights)
-        return self._gaps(), np.sqrt(self._later_squares @ (self._values - self._before) ** 2)
+        drifts = np.sqrt(self._later_squares @ (self._values - self._before) ** 2)
+        return Progress(self._gaps(), self._gaps(), drifts)
 
     def _solve_master(self, multipliers: Array, weights: Array) -> None:
         """Minimize the penalties over the master's variables and the slacks."""
@@ -189,7 +202,7 @@ class Sequential:
         lower, upper = relaxation.lower[entries] - here, relaxation.upper[entries] - here
         move = np.clip(-gradient / curvature, lower, upper)
         if move.any() and (np.count_nonzero(factors, axis=1) > 1).any():
-            zoom = np.abs(move * np.sqrt(curvature)).max()
+            zoom = np.abs([move * np.sqrt(curvature), 1e-3 * gradient / np.sqrt(curvature)]).max()
             units = zoom / np.sqrt(curvature)
             hessian = (factors.T * stiffness) @ factors * np.outer(units, units) / zoom**2
             np.fill_diagonal(hessian, 1.0)

@@ -2,10 +2,12 @@
 
 Weights that only grow freeze the design wherever it happens to be consistent. They are kept here
 as stiffnesses, the pure numbers 2 w^2 for constraints and an objective of size one, so that they
-follow those sizes.
+follow those sizes. A force is a multiplier in the same units.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,39 +15,51 @@ from .records import Round, Status
 from .session import Halt, Session
 from .structure import Array
 
-P = dict(
-    first=10.0,
-    beta=1.2,
-    mem=0.5,
-    bias=1.0,
-    floor=2.0,
-    low=1e-2,
-    high=1e3,
-    pw=0.5,
-    mix=0.03,
-    alpha=0.5,
-    gamma=0.0,
-    ref=3.0,
-    nfirst=10.0,
-    nfloor=1.0,
-)
+_FIRST_STIFFNESS = 10.0
 _SOFTEST, _STIFFEST = 1e-2, 1e8
 _HOPELESS_FORCE = 1e5
+_NEAR = 3e-3
+"""With gaps below this, the functions are as good as quadratic."""
+_USUAL_STIFFNESS = 3.0
+"""For each unit of force: a power law curves about this much."""
+_QUIET = 0.03
+"""A constraint that moves less than this share of the average says little about its weight."""
+
+
+class Progress(NamedTuple):
+    """What a sweep did, for each relaxed constraint."""
+
+    gaps: Array
+    pushes: Array
+    """The change of its multiplier, over 2 w^2."""
+    drifts: Array
+    """How far its terms moved."""
 
 
 class Weights:
     """A weight for each relaxed constraint. A subclass says how they change."""
 
-    def __init__(self, session: Session, sizes: Array, first: float, patience: int) -> None:
-        weight = session.settings.initial_weight
+    def __init__(
+        self, session: Session, sizes: Array, beta: float, gamma: float, patience: int
+    ) -> None:
+        """`beta` and `gamma` are defaults. Gaps may stay open for `patience` updates."""
+        settings = session.settings
         self._session, self._sizes, self._patience = session, sizes, patience
-        self._stiffness = np.full(len(sizes), first if weight is None else 2 * weight**2)
-        self._gaps = np.full(len(sizes), np.inf)
+        self._factor = (beta if settings.beta is None else settings.beta) ** 2
+        self._gamma = gamma if settings.gamma is None else settings.gamma
+        weight = settings.initial_weight
+        self._stiffness = np.full(len(sizes), _FIRST_STIFFNESS if weight is None else 2 * weight**2)
+        self._gaps: Array | None = None
         self._inconsistencies: list[float] = []
 
     def weights(self) -> Array:
         """Return w for the next round."""
         return np.sqrt(0.5 * self._stiffness * self._session.objective_size) / self._sizes
+
+    @property
+    def stiffest(self) -> float:
+        """The largest stiffness."""
+        return float(self._stiffness.max(initial=0.0))
 
     def resume(self, weights: Array) -> None:
         """Go on from these weights."""
@@ -55,83 +69,67 @@ class Weights:
         """Hold every constraint closer."""
         self._stiffness = np.minimum(4 * self._stiffness, _STIFFEST)
 
-    def update(
-        self, record: Round, sizes: Array, gaps: Array, drifts: Array, multipliers: Array
-    ) -> None:
-        """Take what a sweep left. Raise `Halt` if no force closes the gaps."""
-        self._sizes = sizes
-        gaps, forces = np.abs(gaps) / sizes, np.abs(multipliers) * sizes
-        forces /= self._session.objective_size
-        if len(gaps):
-            stiffness = self._adapted(gaps, np.abs(drifts) / sizes, forces)
-            self._stiffness = np.clip(stiffness, _SOFTEST, _STIFFEST)
-        self._gaps = gaps
-        recent = self._inconsistencies = [
-            *self._inconsistencies[-self._patience :],
-            record.inconsistency,
-        ]
-        steady = min(recent) > max(0.9 * max(recent), self._session.tol)
+    def update(self, record: Round, sizes: Array, progress: Progress, multipliers: Array) -> None:
+        """Take what a sweep did. Raise `Halt` if no force closes the gaps."""
+        session, self._sizes = self._session, sizes
+        scaled = Progress(*(np.abs(part) / sizes for part in progress))
+        forces = np.abs(multipliers) * sizes / session.objective_size
+        slow = scaled.gaps > (np.inf if self._gaps is None else self._gamma * self._gaps)
+        self._gaps = scaled.gaps
+        if len(sizes):
+            self._stiffness = np.clip(self._adapted(scaled, forces, slow), _SOFTEST, _STIFFEST)
+        recent = [*self._inconsistencies[-self._patience :], record.inconsistency]
+        self._inconsistencies = recent
+        steady = min(recent) > max(0.9 * max(recent), session.tol)
         if len(recent) > self._patience and steady and forces.max(initial=0.0) > _HOPELESS_FORCE:
             raise Halt(Status.INFEASIBLE, evidence=record)
 
-    def _adapted(self, gaps: Array, drifts: Array, forces: Array) -> Array:
-        """Return the next stiffnesses, from scaled magnitudes."""
+    def _adapted(self, scaled: Progress, forces: Array, slow: np.ndarray) -> Array:
+        """Return the next stiffnesses. The `slow` gaps are above gamma times what they were."""
         raise NotImplementedError
 
 
 class BalancedWeights(Weights):
-    """For alternating directions."""
+    """For alternating directions, which converge fastest where stiffness matches curvature.
+
+    A multiplier that changes while its terms hardly move shows a curvature above the stiffness, and
+    the reverse one below it. A weight follows that ratio by a factor of beta a round at most.
+    """
 
     def __init__(self, session: Session, sizes: Array) -> None:
-        super().__init__(session, sizes, P["first"], patience=15)
-        settings = session.settings
-        self._beta = P["beta"] if settings.beta is None else settings.beta
-        self._gamma = P["gamma"] if settings.gamma is None else settings.gamma
-        self._mean_gaps = self._mean_drifts = np.zeros(len(sizes))
+        super().__init__(session, sizes, beta=1.4, gamma=0.7, patience=15)
+        self._squares = np.zeros((2, len(sizes)))
+        """Fading sums of each constraint's share in the pushes, and in the drifts."""
 
-    def _adapted(self, gaps: Array, drifts: Array, forces: Array) -> Array:
-        root = np.sqrt(self._stiffness)
-        primal = P["bias"] * root * gaps
-        dual = root * drifts * (self._stiffness / P["ref"] / np.maximum(forces, 1)) ** P["alpha"]
-        whole = np.linalg.norm([primal, dual]) + 1e-300
-        self._mean_gaps = P["mem"] * self._mean_gaps + (primal / whole) ** 2
-        self._mean_drifts = P["mem"] * self._mean_drifts + (dual / whole) ** 2
-        quiet = P["mix"] * (self._mean_gaps + self._mean_drifts).mean() + 1e-300
-        ratio = np.sqrt((self._mean_gaps + quiet) / (self._mean_drifts + quiet))
-        most = self._beta**2
-        factor = np.clip(
-            ratio ** P["pw"],
-            1 / most,
-            np.where(
-                gaps >= np.maximum(self._gamma * np.minimum(self._gaps, 1e300), self._session.tol),
-                most,
-                1.0,
-            ),
-        )
-        least = np.minimum(P["floor"] * forces, most * self._stiffness)
-        return np.clip(
-            self._stiffness * factor,
-            np.maximum(least, P["low"]),
-            np.maximum(P["high"] * np.maximum(forces, 1.0), self._stiffness),
-        )
+    def _adapted(self, scaled: Progress, forces: Array, slow: np.ndarray) -> Array:
+        stiffness, most = self._stiffness, self._factor
+        near = scaled.gaps.max() <= _NEAR
+        # Far away the ratio misleads, so it leans toward the usual stiffness.
+        usual = _USUAL_STIFFNESS * np.maximum(forces, 1.0)
+        drifts = scaled.drifts * (stiffness / usual) ** (0.2 if near else 0.7)
+        squares = stiffness * np.array([scaled.pushes, drifts]) ** 2
+        self._squares = 0.5 * self._squares + squares / (squares.sum() + 1e-300)
+        pushed, drifted = self._squares + _QUIET * self._squares.sum(axis=0).mean() + 1e-300
+        may_grow = slow & (scaled.gaps >= self._session.tol)
+        factor = np.clip((pushed / drifted) ** 0.25, 1 / most, np.where(may_grow, most, 1.0))
+        # A force bends a subproblem that is not convex, and its penalty has to outweigh that.
+        least = np.minimum(forces if near else 2 * forces, most * stiffness)
+        return np.maximum(stiffness * factor, least)
 
 
 class NestedWeights(Weights):
     """The textbook rule, w <- beta w where |c| > gamma |c before|, and a way back down."""
 
     def __init__(self, session: Session, sizes: Array, beta: float, gamma: float) -> None:
-        super().__init__(session, sizes, P["nfirst"], patience=3)
-        settings = session.settings
-        self._beta = beta if settings.beta is None else settings.beta
-        self._gamma = gamma if settings.gamma is None else settings.gamma
+        super().__init__(session, sizes, beta, gamma, patience=3)
         self.crawled = False
         """Whether the inner loop ran out of sweeps, which says that weights are too stiff."""
 
-    def _adapted(self, gaps: Array, drifts: Array, forces: Array) -> Array:
-        stiffness, factor = self._stiffness, self._beta**2
+    def _adapted(self, scaled: Progress, forces: Array, slow: np.ndarray) -> Array:
+        stiffness, factor = self._stiffness, self._factor
         if self.crawled:
-            drag = stiffness * drifts
-            soften = (drag >= 0.1 * drag.max()) & (stiffness > factor * P["nfloor"] * forces)
+            drag = stiffness * scaled.drifts
+            soften = (drag >= 0.1 * drag.max()) & (stiffness > factor * forces)
             return np.where(soften, stiffness / factor, stiffness)
-        grow = (gaps > self._gamma * self._gaps) & (gaps > 0.3 * max(gaps.max(), self._session.tol))
-        return np.where(grow, factor * stiffness, stiffness)
+        wide = scaled.gaps > 0.3 * max(scaled.gaps.max(), self._session.tol)
+        return np.where(slow & wide, factor * stiffness, stiffness)

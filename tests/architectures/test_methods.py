@@ -1,0 +1,121 @@
+"""Each method does what its equations say."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from architectures.variants import bowl, chain, corners, method_and_tol
+from coordination.generated import convex
+from coordination.plain import block, decompose, solve
+
+from openmdao_alc.coordination.bilevel import Request
+from openmdao_alc.coordination.loop import coordinate
+from openmdao_alc.coordination.master import solve_master
+from openmdao_alc.coordination.relaxation import MASTER, distribute, relax_linking
+from openmdao_alc.coordination.settings import Settings
+from openmdao_alc.coordination.subproblem import Subproblem
+from openmdao_alc.coordination.tasks import SerialExecutor
+
+
+def rounds_of(decomposition, name, **settings):
+    rounds = []
+    solve(decomposition, method_and_tol(name)[0], rounds.append, **settings)
+    return rounds
+
+
+def test_alternating_is_a_sweep_the_master_and_a_multiplier_update():
+    decomposition = convex(1)
+    for this, following in pairwise(rounds_of(decomposition, "alternating", maxiter=6)):
+        design, _ = solve_master(decomposition, this.responses, this.multipliers, this.weights)
+        assert following.targets == pytest.approx(design[decomposition.links])
+        step = 2 * this.weights**2 * (following.targets - this.responses)
+        assert following.multipliers == pytest.approx(this.multipliers + step)
+
+
+def test_an_exact_inner_loop_holds_its_multipliers_longer_than_an_inexact_one():
+    def sweeps_an_update(name):
+        rounds = rounds_of(chain(3), name, tol=1e-4, maxiter=1000)
+        return len(rounds) / len({one.multipliers.tobytes() for one in rounds})
+
+    assert 1 == sweeps_an_update("alternating") < sweeps_an_update("inexact")
+    assert sweeps_an_update("inexact") < sweeps_an_update("exact")
+
+
+@pytest.mark.parametrize("name", ["alternating", "inexact", "distributed alternating"])
+@pytest.mark.parametrize("weight", [0.1, 300.0])
+def test_weights_recover_from_a_bad_first_value(name, weight):
+    last = rounds_of(chain(3), name, tol=1e-4, maxiter=1000, initial_weight=weight)[-1]
+    assert last.design == pytest.approx([1, 2.5, 3.5, 5], rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("relax", [distribute, relax_linking])
+def test_relaxed_constraints_are_independent_and_stages_share_none(relax, seed):
+    decomposition = convex(seed)
+    relaxation = relax(decomposition)
+    matrix = relaxation.matrix.toarray()
+    assert np.linalg.matrix_rank(matrix) == len(matrix)
+    blocks = [index for stage in relaxation.stages for index in stage]
+    assert sorted(blocks) == list(range(len(decomposition.blocks)))
+    for row in matrix:
+        owners = set(relaxation.owners[row != 0])
+        assert all(len(owners & set(stage)) <= 1 for stage in relaxation.stages)
+    slack_owners = relaxation.owners[relaxation.variables < 0]
+    assert len(slack_owners) == 2
+    assert ((slack_owners == MASTER) == (relax is relax_linking)).all()
+
+
+def test_subproblems_that_share_no_term_run_together():
+    decomposition, batches = chain(5), []
+
+    class Watcher(SerialExecutor):
+        def run(self, tasks, round_number):
+            answers = super().run(tasks, round_number)
+            if any(cost.optimizations for _, cost in answers.values()):
+                batches.append(sorted(tasks))
+            return answers
+
+    executor = Watcher([Subproblem(one) for one in decomposition.blocks])
+    method, _ = method_and_tol("distributed alternating")
+    coordinate(decomposition, method, executor, Settings(maxiter=2))
+    assert batches == [[0, 2, 4], [1, 3]] * 2
+
+
+def test_a_parent_passes_on_a_variable_that_only_its_children_share():
+    blocks = [
+        bowl("parent", np.ones(1), [], [], lambda z: []),
+        *(bowl(name, np.ones(1), [0], [0], lambda z: z) for name in ("left", "right")),
+    ]
+    relaxation = distribute(decompose(blocks), {"parent": ["left", "right"]})
+    pairs = [sorted(relaxation.owners[row != 0]) for row in relaxation.matrix.toarray()]
+    assert pairs == [[0, 1], [0, 2]]
+    assert relaxation.stages == [[0], [1, 2]]
+
+
+def test_an_inactive_inequality_is_left_with_no_multiplier():
+    rounds = rounds_of(corners(), "distributed alternating", tol=1e-3)
+    shared_and_coupling = 2
+    assert rounds[-1].state["multipliers"][shared_and_coupling] > 0.1
+    assert rounds[-1].state["multipliers"][shared_and_coupling + 1] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["collaborative", "constraint margin", "inexact penalty", "exact penalty"]
+)
+def test_post_optimality_derivatives_match_differences_across_optimizations(name):
+    def function(z):
+        return z[1] ** 2 + z[0] * z[2] + 1 / z[2], 4 - z[0] * z[1], z[0], z[1] + z[2] ** 2
+
+    part = block("part", function, [1.0, 2.0, 1.0], 0.1, 10.0, links=[0, 1], copies=[0, -1])
+    architecture, _ = method_and_tol(name)
+    targets = np.array([1.5, 2.5] if architecture.stiffness else [1.5, 2.5, 4.0])
+    request = Request(part.start, targets, 1.3 * targets, np.full(1, 3.0), 5.0, 10.0, 1e-4)
+
+    def optimum(at):
+        return architecture.solve(Subproblem(part), replace(request, targets=at))
+
+    steps = 1e-4 * np.eye(len(targets))
+    slopes = [(optimum(targets + h).value - optimum(targets - h).value) / 2e-4 for h in steps]
+    assert np.abs(slopes).max() > 0.05
+    assert optimum(targets).gradient == pytest.approx(slopes, abs=1e-4)
