@@ -42,7 +42,7 @@ class Curvature:
     def restore(self, hessians: Array) -> None:
         """Take the Hessians that an earlier run exported."""
         self._hessians, self.lessons = hessians.copy(), hessians.shape[1] * int(hessians.any())
-        self._involved = hessians.any(axis=2)
+        self._involved[:] = hessians.any(axis=2)
         self._diagonals = hessians.diagonal(axis1=1, axis2=2).copy()
 
     def learn(self, point: Array, jacobian: Array, sizes: Array, multipliers: Array) -> None:

@@ -24,6 +24,7 @@ from .trust_region import FIRST_RADIUS, Change, Trial, TrustRegion
 _FIRST_STIFFNESS = 30.0
 """The scaled 2 w^2 of the first round, which has no multipliers to hold the links in place."""
 _SOFTENING = 1 / 6
+_MASTER_FIRMNESS = 30.0
 _FORCING_STIFFNESS = 1e6
 _LOOSEST_SOLVE = 3e-3
 _SOLVE_SHARE = 0.03
@@ -100,6 +101,13 @@ class _Search:
         self._session, self._links = session, session.decomposition.links
         weight = session.settings.initial_weight
         self._stiffness = _FIRST_STIFFNESS if weight is None else 2 * weight**2
+        # The nonlinear linking functions are the master's own. They have nothing to optimize but
+        # copies, and left loose they would only run off to where a ratio has its pole.
+        blocks = session.decomposition.blocks
+        self._firmness = np.repeat(
+            [_MASTER_FIRMNESS if block.in_master else 1.0 for block in blocks],
+            [len(block.links) for block in blocks],
+        )
 
     def rounds(self, penalty: Penalty | None) -> Iterator[Round]:
         base = yield from self._settle(penalty or self._pull(self._stiffness), _LOOSEST_SOLVE)
@@ -117,7 +125,7 @@ class _Search:
         """Return the penalty that only draws every link to the design."""
         session = self._session
         targets = session.design[self._links]
-        return Penalty(targets, np.zeros(len(targets)), session.weights(stiffness))
+        return Penalty(targets, np.zeros(len(targets)), session.weights(stiffness * self._firmness))
 
     def _settle(self, penalty: Penalty, tolerance: float) -> Generator[Round, None, _Base]:
         """Optimize the subproblems without a plan, until all of them give a response."""
@@ -180,7 +188,7 @@ class _Search:
         # would only drag on its block, unless its constraint has a price.
         least = np.where(session.decomposition.counts[self._links] == 1, 1e-2, 1.0)
         forces = np.abs(plan.block_slopes) * session.link_sizes / session.objective_size
-        weights = session.weights(stiffness * np.maximum(forces, least))
+        weights = session.weights(stiffness * self._firmness * np.maximum(forces, least))
         penalty = Penalty(plan.responses, plan.block_slopes, weights)
         reports = session.optimize(
             penalty,

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from .matrices import Entries, assemble
 from .qp import Minimum, SparseProgram, solve_dense
 from .response import Response
 from .structure import Array, Decomposition
@@ -15,6 +15,7 @@ from .structure import Array, Decomposition
 _GAP_STIFFNESS = 1e6
 """Gaps are penalized and not forbidden, so the program always has a solution and its multipliers
 are unique even where several blocks hold the same bound."""
+_MOST_DENSE = 60
 _REFINEMENTS = 8
 _DAMPING = 0.03
 
@@ -35,19 +36,6 @@ class Plan:
     """By how much the objective should fall."""
     length: float
     """The longest scaled move."""
-
-
-def block_diagonal(parts: Sequence[Array]) -> sparse.csr_array:
-    """Return the sparse matrix with these dense blocks, some of which may be empty."""
-    heights, widths = np.array([part.shape for part in parts]).T
-    lengths = np.repeat(widths, heights)
-    starts = np.concatenate([[0], np.cumsum(lengths)])
-    first_columns = np.repeat(np.cumsum(widths) - widths, heights)
-    columns = np.arange(starts[-1]) + np.repeat(first_columns - starts[:-1], lengths)
-    entries = np.concatenate([part.ravel() for part in parts])
-    matrix = sparse.csr_array((entries, columns, starts), shape=(heights.sum(), widths.sum()))
-    matrix.eliminate_zeros()
-    return matrix
 
 
 class NewtonMaster:
@@ -74,26 +62,28 @@ class NewtonMaster:
         self._links = np.concatenate([response.links for response in responses])
         self._gaps = (design[links] - self._links) / link_sizes
         self._slopes = slopes * link_sizes / objective_size
-        self._convex = block_diagonal([r.convex for r in responses]) / objective_size
-        self._concave = block_diagonal([r.concave for r in responses]) / objective_size
-        self._link_slopes = sparse.diags_array(1 / link_sizes) @ block_diagonal(
-            [response.link_slopes for response in responses]
-        )
         self._gradient = np.concatenate([r.gradient for r in responses]) / objective_size
         self._cost = master.cost * sizes / objective_size
 
+        moves, count = len(self._gradient), len(links)
+        self._dense = dense = moves + len(design) + count <= _MOST_DENSE
+        self._bends = Entries.of_blocks([r.convex for r in responses]).times(1 / objective_size)
+        sags = Entries.of_blocks([r.concave for r in responses]).times(1 / objective_size)
+        pulls = Entries.of_blocks([response.link_slopes for response in responses])
+        pulls = pulls.times(1 / link_sizes[pulls.rows])
+        self._convex = assemble((moves, moves), self._bends, dense=dense)
+        self._concave = assemble((moves, moves), sags, dense=dense)
+        self._link_slopes = assemble((count, moves), pulls, dense=dense)
+
         row_sizes = np.sqrt(master.squares @ sizes**2)
         row_sizes[row_sizes == 0] = 1.0
-        rows = sparse.diags_array(1 / row_sizes) @ master.matrix @ sparse.diags_array(sizes)
-        count = len(links)
-        picks = sparse.csr_array((np.ones(count), (np.arange(count), links)), (count, len(design)))
-        self._matrix = sparse.block_array(
-            [
-                [-self._link_slopes, picks],
-                [block_diagonal([response.normals for response in responses]), None],
-                [None, rows],
-            ],
-            format="csr",
+        rows = Entries(*master.entries)
+        rows = rows.times(sizes[rows.columns] / row_sizes[rows.rows])
+        self._constraints = (
+            pulls.times(-1.0),
+            Entries(np.arange(count), moves + links, np.ones(count)),
+            Entries.of_blocks([response.normals for response in responses]).at(count, 0),
+            rows.at(count + sum(len(response.lower) for response in responses), moves),
         )
         sums = master.matrix @ design
         self._row_lower = np.concatenate(
@@ -115,7 +105,7 @@ class NewtonMaster:
         zoom = min(radius, max(np.sqrt(residual), 1e-3))
         damping = _DAMPING * min(residual, 1.0) + 1e-9
         softness = 1 / np.sqrt(_GAP_STIFFNESS * np.abs(self._slopes).max(initial=1.0))
-        program = self._program(self._convex, damping, softness, radius, zoom, left)
+        program = self._program(self._bends, damping, softness, radius, zoom, left)
         found = program.solve(self._linear_term() / zoom)
         if found is None:
             return None
@@ -126,9 +116,9 @@ class NewtonMaster:
         zoom, count = np.abs(self._gaps).max(initial=0.0), len(self._gaps)
         if zoom < 1e-11:
             return self._gaps.copy()
-        flat = sparse.csr_array(self._convex.shape)
+        flat = Entries.along_diagonal(np.zeros(0))
         program = self._program(flat, 1e-9, 1.0, min(radius, 1e4 * zoom), zoom, np.zeros(count))
-        found = program.solve(np.zeros(self._matrix.shape[1] + count))
+        found = program.solve(np.zeros(len(self._gradient) + len(self._design) + count))
         return self._gaps.copy() if found is None else zoom * found.point[-count:]
 
     def _linear_term(self) -> Array:
@@ -143,7 +133,7 @@ class NewtonMaster:
 
     def _program(
         self,
-        hessian: sparse.csr_array,
+        bends: Entries,
         damping: float,
         softness: float,
         radius: float,
@@ -176,12 +166,11 @@ class NewtonMaster:
         low[low < -1e4 * (radius + zoom)] = -np.inf
         high[high > 1e4 * (radius + zoom)] = np.inf
         diagonal = np.concatenate([np.full(moves, damping), damping * loose, np.ones(len(left))])
-        padded = hessian.copy()
-        padded.resize(len(diagonal), len(diagonal))
-        stretches = -softness * sparse.eye_array(self._matrix.shape[0], len(left), format="csr")
+        width, height = len(diagonal), len(left) + len(self._row_lower)
+        stretches = Entries.along_diagonal(np.full(len(left), -softness)).at(0, width - len(left))
         return SparseProgram(
-            padded + sparse.diags_array(diagonal),
-            sparse.hstack([self._matrix, stretches], format="csr"),
+            assemble((width, width), bends, Entries.along_diagonal(diagonal), dense=self._dense),
+            assemble((height, width), *self._constraints, stretches, dense=self._dense),
             low / zoom,
             high / zoom,
         )

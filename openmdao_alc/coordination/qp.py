@@ -6,7 +6,8 @@ A multiplier is positive at an upper limit and negative at a lower one.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -51,29 +52,38 @@ def solve_dense(
 
 
 class SparseProgram:
-    """A sparse program that can be solved for several gradients, by an interior-point method."""
+    """A program that can be solved for several gradients, by an interior-point method.
+
+    A small one may come as arrays.
+    """
 
     def __init__(
-        self, hessian: sparse.sparray, matrix: sparse.sparray, lower: Array, upper: Array
+        self,
+        hessian: sparse.sparray | Array,
+        matrix: sparse.sparray | Array,
+        lower: Array,
+        upper: Array,
     ) -> None:
         count = hessian.shape[0]
         self._row_count = matrix.shape[0]
         low, high = lower[count:], upper[count:]
         self._equalities = np.flatnonzero(low == high)
         self._inequalities = np.flatnonzero((low != high) & (np.isfinite(low) | np.isfinite(high)))
-        rows = sparse.csr_array(matrix)
-        self._solver = piqp.SparseSolver()
+        dense = isinstance(hessian, np.ndarray)
+        rows = matrix if dense else sparse.csr_array(matrix)
+        stored: Callable[[Any], Any] = np.asfortranarray if dense else sparse.csc_matrix
+        self._solver: Any = piqp.DenseSolver() if dense else piqp.SparseSolver()
         settings = self._solver.settings
         settings.eps_duality_gap_abs = 1e-10
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
         settings.max_iter = 60
         settings.infeasibility_threshold = 1e9  # it gives up early on stiff programs
         self._solver.setup(
-            sparse.csc_matrix(hessian),
+            stored(hessian),
             np.zeros(count),
-            sparse.csc_matrix(rows[self._equalities]),
+            stored(rows[self._equalities]),
             high[self._equalities],
-            sparse.csc_matrix(rows[self._inequalities]),
+            stored(rows[self._inequalities]),
             low[self._inequalities],
             high[self._inequalities],
             lower[:count],

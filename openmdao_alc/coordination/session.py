@@ -168,10 +168,11 @@ class Session:
             gaps = np.abs(design[decomposition.links] - responses) / sizes[decomposition.links]
             inconsistency = max(gaps.max(initial=0.0), *(report.violation for report in reports))
             forces = master.cost + decomposition.gather(np.concatenate([r.slopes for r in reports]))
-            curvature = np.maximum(decomposition.counts, 1) * size / sizes**2
+            reaches = self._scales.reaches(sizes)
+            curvature = np.maximum(decomposition.counts, 1) * size / reaches**2
             slid, prices = project(master, design - forces / curvature, curvature)
             dual_residual = max(
-                (np.abs(slid - design) / sizes).max(initial=0.0),
+                (np.abs(slid - design) / reaches).max(initial=0.0),
                 *(report.stationarity / size for report in reports),
             )
             for index, report in enumerate(reports):

@@ -79,7 +79,9 @@ class MasterSizes:
 
     def __init__(self, decomposition: Decomposition) -> None:
         self._decomposition = decomposition
-        self._peak = np.abs(decomposition.master.start)
+        master = decomposition.master
+        self._peak = np.abs(master.start)
+        self._spans = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
         self._trusted = np.inf
 
     def distrust_past(self) -> None:
@@ -101,17 +103,22 @@ class MasterSizes:
         sizes = np.maximum(np.where(linked, mean, np.abs(design)), np.minimum(least, most))
         sizes = np.maximum(sizes, 1e-6 * np.minimum(np.maximum(most, self._peak), self._trusted))
         sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
-        span = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
+        span = self._spans
         sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))
         return np.fmax(np.minimum(sizes, span), master.sizes)
+
+    def reaches(self, sizes: Array) -> Array:
+        """Return the moves over which forces are judged.
+
+        A small term of a budget is free to grow like the others, so its price has to be as right.
+        """
+        return np.maximum(sizes, np.minimum(0.3 * self._fair_shares(sizes), self._spans))
 
     def _fair_shares(self, sizes: Array) -> Array:
         """Return the least value at which each variable is an average term of a linking row."""
         master = self._decomposition.master
-        entries = master.matrix.tocoo()
-        kept = entries.data != 0
-        rows, columns, factors = entries.row[kept], entries.col[kept], np.abs(entries.data[kept])
-        count = len(master.row_lower)
+        rows, columns, values = master.entries
+        factors, count = np.abs(values), len(master.row_lower)
         demand = np.abs(np.clip(0.0, master.row_lower, master.row_upper))
         total = demand + np.bincount(rows, factors * sizes[columns], count)
         average = total / np.maximum(np.bincount(rows, minlength=count), 1)

@@ -7,7 +7,7 @@ hands its last model on to the master. The quadratic programs go to a library.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,9 @@ class Search:
         self._failure = ""
         self.settled_step = _SETTLED_STEP
         """A last step below this, or below the tolerance, is not worth an evaluation."""
+        self.leash = np.inf
+        """How many sizes a copy may stray from its target before its weight is raised."""
+        self._stiffenings = 0
 
     def run(self, point: Array, stride: float = 1.0, limit: int | None = None) -> Finish:
         """Optimize from `point`, which may be `stride` sizes from the optimum.
@@ -76,6 +79,8 @@ class Search:
             model = self._model(point, rescale=count % 4 == 0)
             step = model.minimize(self._radius)
             length = float(np.abs(step.move).max())
+            if length > 0.1 * self.leash and self._hold_strays(model, step):
+                continue
             slopes = model.slopes(step.move)
             stationarity = model.stationarity(step, slopes)
             violation = float(model.violations(model.values).max(initial=0.0))
@@ -107,6 +112,28 @@ class Search:
             point = following
         status, message = self._verdict(within, step, violation, error)
         return Finish(status, model, step, slopes, stationarity, violation, self._swing, message)
+
+    def _hold_strays(self, model: LocalModel, step: Step) -> bool:
+        """Stiffen the copies that this step would take too far, and tell if there were any.
+
+        Soft weights suit most rounds, but a concave block would run away under them, to inputs
+        that the coupled model never gives it and that it may not survive.
+        """
+        copies, penalty = self._block.copies, self._penalty
+        here = model.values[self._block.link_rows]
+        ends = here + model.links @ step.move
+        strays = (copies >= 0) & (abs(ends - penalty.targets) > self.leash * model.sizes[copies])
+        # A copy that its block's constraints push away is no runaway, and weights cannot hold it.
+        pull = model.scaled[0] - penalty.multipliers @ model.links
+        if step.relaxed or self._stiffenings == 6 or not strays.any():
+            return False
+        gain = -pull @ step.move
+        cost = penalty.weights**2 @ ((ends - penalty.targets) ** 2 - (here - penalty.targets) ** 2)
+        if cost <= 0 or gain <= cost:
+            return False
+        self._stiffenings += 1
+        self._penalty = replace(penalty, weights=penalty.weights * np.where(strays, 3.0, 1.0))
+        return True
 
     def _verdict(
         self, within: bool, step: Step, violation: float, error: float

@@ -107,6 +107,12 @@ class Master:
     row_names: Sequence[str]
 
     @cached_property
+    def entries(self) -> tuple[Indices, Indices, Array]:
+        """The rows, columns and values of the matrix's nonzero entries."""
+        rows, columns, values = sparse.find(self.matrix)
+        return rows.astype(np.intp), columns.astype(np.intp), values.astype(float)
+
+    @cached_property
     def squares(self) -> sparse.csr_array:
         """The matrix with every entry squared."""
         return self.matrix.power(2)

@@ -102,6 +102,8 @@ class Subproblem(Evaluator):
             search = Search(self, penalty, tolerance, objective_size)
             if reach is None:  # no response will tell the master of a step that was left out
                 search.settled_step = 0.0
+            else:
+                search.leash = max(reach / 2, 0.1)
             finish = self._search(search, penalty, start, tolerance, stride)
         except EvaluationError as error:
             return self._failure(start, str(error))
