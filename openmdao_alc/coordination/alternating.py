@@ -22,7 +22,6 @@ _LOOSEST_SOLVE = 1e-3
 _SOLVE_SHARE = 0.03
 """A subproblem is solved to this share of the smaller residual."""
 _MOST_FAILURES = 20
-_LONGEST_INNER_LOOP = 60
 
 
 class Scheme(Protocol):
@@ -58,24 +57,27 @@ def alternating(session: Session, form: Form = Centralized) -> Iterator[Round]:
 
 def exact(session: Session, form: Form = Centralized) -> Iterator[Round]:
     """Update the multipliers once the relaxed problem is solved."""
-    return _nested(session, form, share=1e-3, beta=2.2, gamma=0.4)
+    return _nested(session, form, share=1e-3, longest=60, beta=2.2, gamma=0.4)
 
 
 def inexact(session: Session, form: Form = Centralized) -> Iterator[Round]:
     """Update the multipliers once the relaxed problem is solved as well as the gaps deserve."""
-    return _nested(session, form, share=1.0, beta=2.0, gamma=0.5)
+    return _nested(session, form, share=1.0, longest=8, beta=2.0, gamma=0.5)
 
 
 def _nested(
-    session: Session, form: Form, share: float, beta: float, gamma: float
+    session: Session, form: Form, share: float, longest: int, beta: float, gamma: float
 ) -> Iterator[Round]:
-    """Sweep until the dual residual, the relaxed problem's gradient, is `share` of the gaps."""
+    """Sweep until the dual residual, the relaxed problem's gradient, is `share` of the gaps.
+
+    An inner loop that has not got there in `longest` rounds ends too, and its weights come down.
+    """
     scheme = form(session, session.begin())
     rule = NestedWeights(session, scheme.sizes, beta, gamma)
     sweeps = _Sweeps(session, scheme, rule)
     while True:
         rule.crawled = True
-        for _ in range(_LONGEST_INNER_LOOP):
+        for _ in range(longest):
             record = sweeps.run()
             yield record
             goal = max(share * record.inconsistency, 0.5 * session.tol)

@@ -142,7 +142,7 @@ class _Bilevel:
             residual = max(self._record.inconsistency, self._record.dual_residual)
             restarts, best = (0, residual) if residual < 0.5 * best else (restarts + 1, best)
             if restarts >= _MOST_RESTARTS:
-                if self._failed and self._failed.number > last.number - _PATIENCE // 2:
+                if self._failed and self._failed.number > last.number - 2 * _PATIENCE:
                     last = self._failed
                 raise Halt(failure(last) or Status.STALLED, evidence=last)
             self._tether = 1.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,9 @@ from .structure import Array, Decomposition, Indices
 from .subproblem import Report, Subproblem
 from .tasks import Optimize, Task
 from .weights import Progress
+
+_GENTLE_ROUNDS = 8
+_GENTLE_MOVE = 0.3
 
 Turn = tuple[Report, Array]
 """A block's report, and its extra variables."""
@@ -113,7 +116,7 @@ class Sequential:
         whole = Penalty(*np.zeros((3, self._count)))
         reports: dict[int, Report] = {}
         for stage in relaxation.stages:
-            gaps, tasks = self._gaps(), {}
+            gaps, tasks = self._gaps_for(stage), {}
             for index in stage:
                 penalty = self._on_links(self._shares[index], gaps, multipliers, weights)
                 whole.targets[spans[index]] = penalty.targets
@@ -135,6 +138,20 @@ class Sequential:
             "extras": self._values[self._count :].tolist(),
         }
         return replace(record, state=state)
+
+    def _gaps_for(self, stage: Sequence[int]) -> Array:
+        """Return c, of which in the first rounds a block is shown only what it can fairly close.
+
+        The first in a sweep would else have to make up for all the others' poor starts.
+        """
+        gaps, session, relaxation = self._gaps(), self._session, self._relaxation
+        if session.number <= _GENTLE_ROUNDS:
+            for share in (self._shares[index] for index in stage):
+                variables = relaxation.variables[share.entries]
+                sizes = _GENTLE_MOVE * session.sizes[variables] * (variables >= 0)
+                reach = np.abs(share.factors) @ sizes
+                gaps[share.constraints] = np.clip(gaps[share.constraints], -reach, reach)
+        return gaps
 
     def _on_links(self, share: _Share, gaps: Array, multipliers: Array, weights: Array) -> Penalty:
         """Return a block's terms as a penalty on each of its links, with all else held.
