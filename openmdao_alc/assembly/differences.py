@@ -16,6 +16,8 @@ FORWARD_STEP = 1e-6  # OpenMDAO's default
 CENTRAL_STEP = 6e-6  # the cube root of the machine's precision
 LEAST_RELATIVE_STEP = 1e-8
 """Copies of couplings can be of any size, and a step must not be lost in their round-off."""
+MOST_RELATIVE_STEP = 1e-5
+"""The limit on a default step, as a share of a size that the variable's bounds vouch for."""
 
 
 class Differences:
@@ -30,8 +32,13 @@ class Differences:
         bounds: tuple[Array, Array],
         units: Sequence[Unit] = (),
         implicit: bool = False,
+        factors: Array | None = None,
     ) -> None:
-        """`units` are those to switch to complex numbers. Without any, real steps are taken."""
+        """`units` are those to switch to complex numbers. Without any, real steps are taken.
+
+        `factors` convert each slot to the smallest units in which it is read.
+        """
+        self._factors = factors
         self.rows, self.implicit = rows, implicit
         self._function, self._columns, self._units = function, columns, units
         self._lower, self._upper = bounds
@@ -61,6 +68,8 @@ class Differences:
         step = settings.step or FORWARD_STEP
         if settings.step_calc != "abs":
             step *= abs(here) or 1.0
+        elif not settings.step:
+            step = self._default_step(here, slot)
         step = max(step, LEAST_RELATIVE_STEP * abs(here))
         sides = (
             [here - step, here + step]
@@ -85,6 +94,15 @@ class Differences:
             raise EvaluationError("no finite difference can be taken, to either side")
         (first, at_first), (last, at_last) = found[-2:]
         return (at_last - at_first) / (last - first)
+
+    def _default_step(self, here: float, slot: int) -> float:
+        """Return OpenMDAO's step, or a shorter one for a variable that is known to be small."""
+        lower, upper = self._lower[slot], self._upper[slot]
+        size = 0.1 * (upper - lower)
+        if lower > 0 or upper < 0:  # though a tiny bound may only be there to keep it off zero
+            size = max(abs(here), 1e-3 * min(upper - lower, 1.0))
+        step = FORWARD_STEP if self._factors is None else FORWARD_STEP / self._factors[slot]
+        return float(min(step, MOST_RELATIVE_STEP * size) or step)
 
     def _complex_steps(self, values: Array) -> None:
         step = self._settings.step or 1e-40

@@ -15,6 +15,7 @@ from .adapter.partials import (
     differencing_of,
     has_inexact_partials,
     has_partials,
+    is_differenced_by_default,
     works_by_products,
 )
 from .adapter.system import Unit
@@ -26,6 +27,8 @@ from .schedule import schedule
 
 WORK_SIZE = 10_000_000
 """The most numbers that the chain rule holds at once."""
+MOST_DIFFERENCED = 1_000_000
+"""The largest Jacobian of a component that is held dense for the sake of better steps."""
 
 
 class Linearization:
@@ -110,7 +113,12 @@ class Linearization:
         for number in self._frame.members:
             component = model.components[number]
             path = component.pathname
-            settings = None if has_partials(component) else Differencing()
+            # OpenMDAO's default step suits values near 1 only, and takes no notice of bounds.
+            inputs, outputs, _ = component.get_nonlinear_vectors()
+            replaced = len(inputs) * len(outputs) <= MOST_DIFFERENCED and (
+                is_differenced_by_default(component)
+            )
+            settings = None if has_partials(component) and not replaced else Differencing()
             for group in ancestors(component.pathname):
                 if found := differencing_of(model.systems[group]):
                     path, settings = group, found
@@ -138,7 +146,12 @@ class Linearization:
         direct = [step for step in steps if isinstance(step, Unit) and not step.iterates]
         function = partial(_run, frame, steps, rows)
         in_complex = direct if len(direct) == len(steps) else ()
-        differences = Differences(function, rows, columns, settings, frame.bounds, in_complex)
+        factors = np.ones(len(frame.slots))
+        for unit in units:
+            np.maximum.at(factors, unit.sources, np.abs(unit.factor))
+        differences = Differences(
+            function, rows, columns, settings, frame.bounds, in_complex, factors=factors
+        )
         self._differences.append((differences, alone))
         self.exact &= settings.method == "cs" and bool(in_complex)
         return differences

@@ -26,6 +26,9 @@ class Differencing(NamedTuple):
     step_calc: str = "abs"
 
 
+_DEFAULT_STEPS = {"step": 1e-6, "form": "forward", "step_calc": "abs"}
+
+
 def differencing_of(group: System) -> Differencing | None:
     """Return the settings of a group's ``approx_totals``, if it has any."""
     if not group._use_derivatives:
@@ -57,6 +60,20 @@ def has_inexact_partials(component: System) -> bool:
     return any(meta.get("method") == "fd" for meta in component._subjacs_info.values())
 
 
+def is_differenced_by_default(component: System) -> bool:
+    """Tell whether all of an explicit component's partials are differences with default steps."""
+    coloring = component._coloring_info
+    if is_implicit(component) or component.matrix_free or coloring.dynamic or coloring.static:
+        return False
+    inputs = component._var_abs2meta["input"]
+    return all(
+        meta.get("method") == "fd"
+        and all(meta.get(key, value) == value for key, value in _DEFAULT_STEPS.items())
+        for (_, wrt), meta in component._subjacs_info.items()
+        if wrt in inputs
+    )
+
+
 def works_by_products(component: System) -> bool:
     """Tell whether a component can, and must, be differentiated without its matrix."""
     if not is_implicit(component):
@@ -69,11 +86,22 @@ def works_by_products(component: System) -> bool:
 
 
 def dependencies(component: System) -> Iterator[tuple[slice, slice]]:
-    """Yield the spans of outputs and inputs between which a component declares partials."""
+    """Yield the spans of outputs and inputs between which a component declares partials.
+
+    Where it declares which entries are nonzero, each of these is a span of its own.
+    """
     outputs, inputs = _spans(component._outputs), _spans(component._inputs)
-    for of, wrt in component._subjacs_info:
-        if wrt in inputs:
+    for (of, wrt), meta in component._subjacs_info.items():
+        if wrt not in inputs:
+            continue
+        rows, columns = meta.get("rows"), meta.get("cols")
+        if meta.get("diagonal"):
+            rows = columns = np.arange(outputs[of].stop - outputs[of].start)
+        if rows is None:
             yield outputs[of], inputs[wrt]
+            continue
+        for row, column in zip(rows + outputs[of].start, columns + inputs[wrt].start, strict=True):
+            yield slice(row, row + 1), slice(column, column + 1)
 
 
 def _spans(vector: Any) -> dict[str, slice]:
