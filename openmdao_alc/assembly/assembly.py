@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from numpy.typing import NDArray
 
 from ..coordination.structure import Array, EvaluationError
 from ..partition.partition import Partition
@@ -17,7 +19,7 @@ from ..partition.placement import IsAffine
 from ..partition.search import find_partition
 from .adapter.goals import refuse_unsupported
 from .adapter.graph import Model, run_model
-from .adapter.solvers import has_diverged, solvers_to_watch, start_afresh
+from .adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from .adapter.system import Snapshot, forget_linearizations
 from .affine import holds, looks_affine
 from .build import Built
@@ -25,6 +27,7 @@ from .entries import Couplings, Entries
 from .explain import describe, tabulate
 from .formulation import Formulation
 from .program import Program
+from .sums import inner_sums_hold
 
 __all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]
 
@@ -93,21 +96,26 @@ class Assembly:
         for program in reversed(built.programs):  # of those that repeat a system, the first counts
             computed, values = program.computed()
             outputs[computed] = values
-        for variables, point in zip(built.variables, points, strict=True):
-            outputs[variables] = point
-        outputs[built.linked] = design[: len(built.linked)]
+        for entries, values in zip(
+            [*built.variables, built.linked], [*points, design], strict=True
+        ):
+            count = bisect_left(entries, outputs.size)  # inner sums have no place in the model
+            outputs[entries[:count]] = values[:count]
         if responses is not None:
             self._write_responses(design, responses)
         self._keep_within_bounds()
 
     def broken_affine(self) -> frozenset[str]:
-        """Return the linking components that the model's last run shows not to be affine."""
-        graph, outputs = self._model.graph, self._model.outputs
-        return frozenset(
-            graph.components[graph.producer[entry]].path
-            for entry, prediction in self._formulation.affine.items()
-            if not holds(prediction, entry, outputs)
-        )
+        """Return the linking components that the model's last run shows not to be affine.
+
+        So too those that were taken to depend on some inputs only through their sum, and do not.
+        """
+        model, formulation = self._model, self._formulation
+        broken = [e for e, sum_ in formulation.affine.items() if not holds(sum_, e, model.outputs)]
+        results, members = sorted(formulation.nonlinear), formulation.shares[-1].members
+        if formulation.inner and not inner_sums_hold(model, members, formulation.inner, results):
+            broken += results
+        return frozenset(model.graph.components[n].path for n in model.graph.producers(broken))
 
     def _decompose(self) -> None:
         model = self._model
@@ -182,6 +190,8 @@ class Assembly:
             failed = True
         diverged = has_diverged(model.root)
         if not (failed or diverged):
+            guessed = remnants(model.root, before) & self._varying_outputs()
+            np.copyto(model.outputs, before, where=guessed)
             return
         np.copyto(model.outputs, before, where=diverged | ~np.isfinite(model.outputs))
         program = Program(model, sorted(graph.needed - graph.varying), [], [])
@@ -194,6 +204,12 @@ class Assembly:
             ) from error
         computed, values = program.computed()
         model.outputs[computed] = values
+
+    def _varying_outputs(self) -> NDArray[np.bool_]:
+        graph, varying = self._model.graph, np.zeros(len(self._model.outputs), bool)
+        for number in graph.varying:
+            varying[graph.components[number].outputs] = True
+        return varying
 
     def _write_responses(self, design: Array, responses: Sequence[Array]) -> None:
         formulation, master = self._formulation, self.decomposition.master
@@ -211,7 +227,7 @@ class Assembly:
                 write(row.goal.entries[row.position], value)
             first = len(block.links) - len(share.supports)
             linking[block.links[first:]] = values[block.link_rows][first:]
-        for row, value in zip(formulation.rows, master.matrix @ linking, strict=True):
+        for row, value in zip(formulation.rows, master.matrix @ linking, strict=False):
             write(row.goal.entries[row.position], value + row.sum.constant)
         total = master.offset + float(master.cost @ design) + sum(float(v[0]) for v in responses)
         write(self._model.objective.entries[0], formulation.sign * total)
@@ -226,7 +242,8 @@ class Assembly:
                 f"the model is solved as one subproblem, because {partition.note}. "
                 "To split it all the same, name its parts in the partition option."
             )
-        couplings = set(self._built.linked) - self._model.graph.design
+        terms = (total.terms for total in self._formulation.sums.values())
+        couplings = set(self._built.linked).union(*terms) - self._model.graph.design
         for name, entries in self._entries.described.items():
             if couplings.isdisjoint(entries):
                 warn(f"couplings names '{name}', which is no coupling in this partition.")

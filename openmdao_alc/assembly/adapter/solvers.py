@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import openmdao.api as om
+from numpy.typing import NDArray
 from openmdao.core.system import System
 from openmdao.solvers.solver import NonlinearSolver
 
@@ -65,6 +66,22 @@ def has_diverged(system: System) -> bool:
         return False
     with system._scaled_context_all():
         return not solver._iter_get_norm() <= max(10 * solver._norm0, solver.options["atol"])
+
+
+def remnants(system: System, before: Array) -> NDArray[np.bool_]:
+    """Return which outputs a solver has just driven from their values `before` towards zero.
+
+    What is left of them is the solver's error, which says nothing of how large they can be.
+    """
+    outputs = np.abs(system._outputs.asarray())
+    if iterates(system):
+        errors = np.maximum(100 * np.abs(system._residuals.asarray()), 1e-12 * np.abs(before))
+        return (outputs > 0) & (outputs < np.minimum(errors, 1e-2 * np.abs(before)))
+    found, first = [np.zeros(0, bool)], 0
+    for inner in system._subsystems_myproc:
+        found.append(remnants(inner, before[first : first + len(inner._outputs)]))
+        first += len(inner._outputs)
+    return np.concatenate(found) if first == len(outputs) else np.zeros(len(outputs), bool)
 
 
 def start_afresh(system: System) -> None:
