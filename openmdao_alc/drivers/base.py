@@ -45,6 +45,9 @@ from .journal import Journal
 from .result import CoordinationResult, conclude
 from .verification import WholeModel
 
+_OF_OTHER_DRIVERS = ("optimizer", "singular_jac_behavior", "singular_jac_tol", "print_results")
+"""Options that a script may have set for the driver that this one replaces."""
+
 
 def positive(name: str, value: float | None) -> None:
     """Check an option whose value, if it has one, must be above zero."""
@@ -58,6 +61,8 @@ class DecompositionDriver(AdaptedDriver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.result: CoordinationResult = CoordinationResult(self)
+        self.opt_settings: dict[str, Any] = {}
+        """Ignored, with a warning: a script may fill it for the driver that this one replaces."""
         self._files = RecorderFiles()
         self._subproblems = Subproblems()
         self._assembly: Assembly | None = None
@@ -129,6 +134,7 @@ class DecompositionDriver(AdaptedDriver):
                 self._method()
                 refuse_unsupported(self)
                 check_starts(self)
+                self._warn_of_ignored_settings()
                 self._optimize(site, stack)
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
@@ -191,6 +197,8 @@ class DecompositionDriver(AdaptedDriver):
             desc="Keep every point that each subproblem evaluates, for History.iterations().",
         )
         declare_execution_options(self.options, self._on_run_parallel)
+        for name in _OF_OTHER_DRIVERS:
+            declare(name, None, desc="Ignored. It lets a script for another driver run as it is.")
 
     def _on_setup(self) -> None:
         self._assembly = None
@@ -219,6 +227,18 @@ class DecompositionDriver(AdaptedDriver):
         return len(self._journal.run.rounds) if self._journal else 0
 
     # The run. Under MPI, every rank goes through it.
+
+    def _warn_of_ignored_settings(self) -> None:
+        ignored = [f"'{name}'" for name in _OF_OTHER_DRIVERS if self.options[name] is not None]
+        if self.opt_settings:
+            ignored.append("opt_settings")
+        if ignored:
+            om.issue_warning(
+                f"ignoring what is meant for another driver: {', '.join(ignored)}. To choose "
+                "the optimizer of a subproblem, call set_subproblem_driver().",
+                prefix=self.msginfo,
+                category=om.DriverWarning,
+            )
 
     def _watched(self, executor: Executor) -> Executor:
         """Return the executor to use. A comparison puts its meter here."""
