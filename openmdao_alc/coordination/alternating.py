@@ -84,6 +84,7 @@ def _nested(
             if sweeps.advance() and record.dual_residual <= goal:
                 rule.crawled = False
                 break
+            sweeps.follow_sizes()
         sweeps.update()
 
 
@@ -127,6 +128,12 @@ class _Sweeps:
             # Stiffer weights keep the copies nearer to values at which the model ran.
             self._rule.stiffen()
         return True
+
+    def follow_sizes(self) -> None:
+        """Renew the weights within an inner loop, if the sizes they were set for are long gone."""
+        weights = self._rule.weights(self._scheme.sizes)
+        if (np.abs(np.log(weights / self._weights)) > np.log(2.0)).any():
+            self._weights = weights
 
     def update(self) -> None:
         """Update the multipliers, v <- v + 2 w * w * c, and then the weights."""

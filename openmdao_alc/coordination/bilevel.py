@@ -184,14 +184,16 @@ class _Bilevel:
             master = self._master()
             self._cost = master.cost
             self._bundles = Bundles(master, self._columns, self._fixed_scales[0])
-        for _ in range(3):
+        for nudge in (1e-6, -1e-2, 3e-2, 0.0):
             record, planes = self._ask(targets)
             yield record
             if planes is not None:
                 self._adopt(targets, record, planes)
                 return
-            # A stiffer penalty keeps the copies nearer to values at which the model ran.
-            self._stiffness *= 10
+            # Try just beside these targets, with the copies held nearer to them.
+            self._stiffness *= self._growth
+            sizes = self._fixed_scales[0]
+            targets = project(self._bundles.master, targets + nudge * sizes, sizes**-2)[0]
         raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
 
     def _adopt(self, targets: Array, record: Round, planes: Sequence[Plane]) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from .certificate import certify, linearize
-from .evaluator import Evaluator
 from .matrices import block_diagonal
 from .penalty import Penalty
 from .records import Round, SolveStatus, Status
@@ -22,6 +21,7 @@ from .session import Halt, Session
 from .sqp import Finish, Search
 from .structure import Array, Block, EvaluationError
 from .subproblem import Subproblem
+from .survey import Inspect
 
 _PATIENCE = 10
 
@@ -30,8 +30,10 @@ def idf(session: Session) -> Iterator[Round]:
     """Optimize the whole problem, a step a round."""
     session.begin()
     whole = _Whole(session)
-    evaluator = Evaluator(whole.block)
-    point, stride, idle, best = whole.block.start, 1.0, 0, np.inf
+    evaluator = Subproblem(whole.block)
+    if isinstance(first := Inspect(whole.block.start)(evaluator), str):
+        raise Halt(Status.EVALUATION_FAILED, first)
+    point, stride, idle, best = first.point, 1.0, 0, np.inf
     tolerance = 0.0
     while True:
         # The optimizer sizes the whole objective, and the stopping test a block's share of it.

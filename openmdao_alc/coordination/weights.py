@@ -52,8 +52,9 @@ class Weights:
         self._gaps: Array | None = None
         self._inconsistencies: list[float] = []
 
-    def weights(self) -> Array:
-        """Return w for the next round."""
+    def weights(self, sizes: Array | None = None) -> Array:
+        """Return w for the next round, for the last sizes or for these."""
+        self._sizes = self._sizes if sizes is None else sizes
         return np.sqrt(0.5 * self._stiffness * self._session.objective_size) / self._sizes
 
     @property
