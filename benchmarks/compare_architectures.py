@@ -93,12 +93,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("architectures", nargs="*", default=[SCALED, *DEFAULT])
     parser.add_argument("--blocks", type=int, default=20, help="Of the allocation problem.")
+    parser.add_argument("--problem", default="", help="Only those whose name starts so.")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
 
     names, cells = [], {label: [] for label in options.architectures}
     false_successes = Counter()
     for name, build, starts, optima in problems(options.blocks):
+        if not name.startswith(options.problem):
+            continue
         names.append(name)
         sizes = sizes_at_start(build)
         for label, line in cells.items():

@@ -13,13 +13,15 @@ from openmdao.api import AnalysisError
 from scipy.optimize import minimize
 
 SETTINGS = [
-    {"nested": nested, "weight": weight, "beta": beta, "tolerance": tolerance}
+    {"nested": nested, "weight": weight, "beta": beta, "tolerance": 1e-5}
     for nested, betas in ((True, (1.5,)), (False, (1.0, 1.1)))
     for beta in betas
     for weight in (0.1, 0.3, 1.0, 3.0)
-    for tolerance in (1e-4, 1e-5)
 ]
-"""alcoord's default is nested, with a weight of 0.1 and a beta of 1.5."""
+"""alcoord's default is nested, with a weight of 0.1 and a beta of 1.5.
+
+At a tolerance of 1e-4 it seldom ends within 1e-4 of an optimum.
+"""
 
 
 class Subproblem:

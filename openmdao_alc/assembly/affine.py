@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -22,7 +22,7 @@ REACHES = (0.3, 3.0, 3.0, 30.0)
 
 
 @contextmanager
-def _probing(model: Model, program: Program) -> Iterator[None]:
+def probing(model: Model, program: Program) -> Iterator[None]:
     """Probes go where the model may never have been. Whatever goes wrong there ends the probe."""
     entries = program.entries
     before = model.outputs[entries]
@@ -44,8 +44,8 @@ def looks_affine(model: Model, members: Sequence[int]) -> bool:
     inputs = sorted(graph.needs(members))
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in outputs])
     start, middle = model.outputs[inputs], model.outputs[outputs]
-    step = 0.1 * _sizes(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
-    with _probing(model, program):
+    step = 0.1 * sizes_of(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
+    with probing(model, program):
         near, far = program.trial(start + step), program.trial(start + 2 * step)
         size = np.abs(middle) + np.abs(near) + np.abs(far)
         return bool(np.all(np.abs(far - 2 * near + middle) <= 1e3 * TOLERANCE * size))
@@ -57,8 +57,8 @@ def affine_sums(model: Model, members: Sequence[int], results: Sequence[int]) ->
     inputs = sorted(model.graph.needs(members))
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
     start = model.outputs[inputs]
-    sizes, random = _sizes(start), np.random.default_rng(0)
-    with _probing(model, program):
+    sizes, random = sizes_of(start), np.random.default_rng(0)
+    with probing(model, program):
         base = program.values(start)
         exact = program.linearization.exact
         slopes = program.jacobian(start) if exact else _secants(program, start, base, sizes)
@@ -109,6 +109,35 @@ def inputs_that_matter(model: Model, members: Sequence[int], results: Sequence[i
     return wanted & graph.needs(members)
 
 
+def common_knowers(
+    model: Model, members: Sequence[int], knowers: Mapping[int, set[int]]
+) -> dict[int, set[int]]:
+    """Return, for each varying output of `members`, the blocks that know all that it depends on.
+
+    `knowers` holds those of the entries that `members` read.
+    """
+    graph, known = model.graph, dict(knowers)
+
+    def pass_on(outputs: Iterable[int], inputs: Iterable[int]) -> None:
+        if found := [known[entry] for entry in inputs if entry in known]:
+            common = set.intersection(*sorted(found, key=len))
+            for entry in outputs:
+                known[entry] = common & known.get(entry, common)
+
+    for loop in graph.in_order(members):
+        for number in loop:
+            system, component = model.components[number], graph.components[number]
+            if graph.is_loop(loop) or component.ties:
+                known |= {entry: set() for entry in component.outputs}
+            elif _declares_dependencies(model, number):
+                sources = model.wiring_of(system).sources
+                for outputs, inputs in dependencies(system):
+                    pass_on(component.outputs[outputs], sources[inputs].tolist())
+            else:
+                pass_on(component.outputs, component.reads)
+    return known
+
+
 def _declares_dependencies(model: Model, number: int) -> bool:
     system = model.components[number]
     if is_implicit(system) or system.matrix_free or not has_partials(system):
@@ -116,7 +145,8 @@ def _declares_dependencies(model: Model, number: int) -> bool:
     return not any(differencing_of(model.systems[group]) for group in ancestors(system.pathname))
 
 
-def _sizes(values: Array) -> Array:
+def sizes_of(values: Array) -> Array:
+    """Return the magnitudes of `values`, with 1 for 0."""
     return np.where(values == 0, 1.0, np.abs(values))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 from scipy import sparse
 
@@ -10,22 +12,27 @@ from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
 from .program import Program, Sum
+from .sums import value_of, zeroed
 
 
 class Built:
     """A decomposition, its layout, and the entries that its numbers stand for.
 
-    The master's variables are the shared variables and couplings, and then the support variables.
+    The master's variables are the shared variables, couplings and sums, and then the support
+    variables. Its rows are the linking constraints, and then the definitions of the sums.
     """
 
     def __init__(self, formulation: Formulation, entries: Entries) -> None:
         self._formulation, self._entries = formulation, entries
         self._model, shares = formulation.model, formulation.shares
         design = self._model.graph.design
+        entries.add_sums(formulation.sums)
+        self._start = self._with_inner_sums(self._model.outputs)
 
         linked = {e for e, readers in formulation.readers.items() if len(readers) > 1}
         linked |= formulation.readers.keys() - design
         linked.update(formulation.objective.terms, *(row.sum.terms for row in formulation.rows))
+        linked.update(*(definition.rest.terms for definition in formulation.definitions))
         self.linked = sorted(linked)
         """The entry of each master variable that has one."""
         self._position = {entry: at for at, entry in enumerate(self.linked)}
@@ -34,11 +41,14 @@ class Built:
         self.supports: list[tuple[int, Sum]] = []
         """The row and the terms of each support variable."""
 
+        rows = [_row_label(row, row.sum.constant) for row in formulation.rows]
+        rows += [self._labels[self._position[d.entry]] for d in formulation.definitions]
+        self._rows = rows
+
         self.variables = [sorted(share.variables) for share in shares]
         """The entry of each block's variables."""
         self.programs: list[Program] = []
         blocks, layouts = zip(*map(self._block, range(len(shares))), strict=True)
-        rows = [_row_label(row, row.sum.constant) for row in formulation.rows]
         self.decomposition = Decomposition(blocks, self._master(rows))
         objective = goal_label("objective", self._model.objective, 0)
         objective = objective._replace(factor=formulation.sign * objective.factor)
@@ -46,13 +56,16 @@ class Built:
 
     def read_master(self, outputs: Array) -> Array:
         """Return the master's variables as they follow from the model's `outputs`."""
-        supports = [
-            np.fromiter(total.terms.values(), float) @ outputs[list(total.terms)]
-            for _, total in self.supports
-        ]
-        return np.concatenate([outputs[self.linked], supports])
+        supports = [value_of(total, outputs) for _, total in self.supports]
+        return np.concatenate([self._with_inner_sums(outputs)[self.linked], supports])
+
+    def _with_inner_sums(self, outputs: Array) -> Array:
+        sums = [value_of(total, outputs) for total in self._formulation.inner.values()]
+        return np.concatenate([outputs, sums])
 
     def _link(self, entry: int) -> Label:
+        if entry in self._formulation.sums:
+            return self._entries.sum_label(entry, self._formulation.sums[entry])
         if entry in self._model.graph.design:
             return self._entries.label(entry, "shared")
         owner = self._formulation.owner(entry)
@@ -66,14 +79,19 @@ class Built:
         copies = [at for at, entry in enumerate(variables) if entry in position]
         exchanged = [variables[at] for at in copies] + self._gives[number]
         links = [position[entry] for entry in exchanged] + self._add_supports(share)
+        inner = self._formulation.inner if share.in_master else {}
+        carrier = {entry: next(iter(total.terms)) for entry, total in inner.items()}
         responses = [
             Sum(share.objective),
             *(row.sum for row in share.constraints),
-            *(Sum({entry: 1.0}) for entry in exchanged),
+            *(Sum({carrier.get(entry, entry): 1.0}) for entry in exchanged),
             *(total for _, total in share.supports),
         ]
         lower, upper = self._entries.lower[variables], self._entries.upper[variables]
-        program = Program(self._model, share.members, variables, responses, (lower, upper))
+        inputs = [carrier.get(entry, entry) for entry in variables]
+        program = Program(
+            self._model, share.members, inputs, responses, (lower, upper), zeroed(inner)
+        )
         self.programs.append(program)
 
         layout = BlockLayout(
@@ -89,7 +107,7 @@ class Built:
         block = Block(
             share.name,
             program,
-            np.clip(self._model.outputs[variables], lower, upper),
+            np.clip(self._start[variables], lower, upper),
             lower,
             upper,
             *_bounds(share.constraints),
@@ -105,7 +123,7 @@ class Built:
         first = len(self._labels)
         for number, total in share.supports:
             self.supports.append((number, total))
-            label = _row_label(self._formulation.rows[number])
+            label = self._rows[number]
             text = f"{label.text} from {share.name}"
             self._labels.append(
                 label._replace(kind="support", text=text, offset=0.0, block=share.name)
@@ -118,14 +136,21 @@ class Built:
         cost = np.zeros(size)
         cost[[self._position[entry] for entry in objective.terms]] = list(objective.terms.values())
 
-        terms = [(row, len(self.linked) + at, 1.0) for at, (row, _) in enumerate(self.supports)]
-        for number, row in enumerate(rows):
-            terms += [(number, self._position[e], weight) for e, weight in row.sum.terms.items()]
+        supports = defaultdict(list)
+        for at, (number, _) in enumerate(self.supports, len(self.linked)):
+            supports[number].append(at)
+        definitions = self._formulation.definitions
+        sums = [(row.sum, number) for number, row in enumerate(rows)]
+        sums += [(definition.rest, definition.supports_of) for definition in definitions]
+        terms: list[tuple[int, int, float]] = []
+        for number, (total, source) in enumerate(sums):
+            terms += [(number, at, 1.0) for at in supports[source]]
+            terms += [(number, self._position[e], weight) for e, weight in total.terms.items()]
         at_row, at_column, weights = np.reshape(terms, (-1, 3)).T
         places = at_row.astype(np.intp), at_column.astype(np.intp)
 
-        constants = np.array([row.sum.constant for row in rows])
-        row_lower, row_upper = _bounds(rows)
+        constants = np.array([total.constant for total, _ in sums])
+        row_lower, row_upper = (np.pad(side, (0, len(definitions))) for side in _bounds(rows))
         lower = np.concatenate([self._entries.lower[self.linked], -free])
         upper = np.concatenate([self._entries.upper[self.linked], free])
         return Master(
@@ -135,7 +160,7 @@ class Built:
             sizes=np.concatenate([self._entries.sizes[self.linked], np.full_like(free, np.nan)]),
             cost=cost,
             offset=objective.constant,
-            matrix=sparse.csr_array((weights, places), (len(rows), size)),
+            matrix=sparse.csr_array((weights, places), (len(sums), size)),
             row_lower=row_lower - constants,
             row_upper=row_upper - constants,
             variable_names=[label.text for label in self._labels],

@@ -10,6 +10,7 @@ import numpy as np
 from .adapter.goals import Goal
 from .adapter.graph import Model
 from .layout import Kind, Label
+from .program import Sum
 
 Couplings = Mapping[str, Mapping[str, Any]]
 """By the name of a coupling, any of its ``lower``, ``upper`` and ``ref``, in its own units."""
@@ -50,6 +51,28 @@ class Entries:
         position = entry - variable.entries.start
         text = f"{variable.name}[{position}]" if len(variable.entries) > 1 else variable.name
         return Label("coupling", variable.name, position, text, variable.units, block=block)
+
+    def sum_label(self, entry: int, total: Sum) -> Label:
+        """Return the label of a sum. One that is no output is named after its terms."""
+        if entry < self._model.outputs.size:
+            return self.label(entry, "coupling")._replace(kind="sum")
+        first, *_, last = total.terms
+        name = f"sum({self.label(first, 'design').text}~{self.label(last, 'design').text})"
+        return Label("sum", name, 0, name, self._model.graph.variable_of(first).units)
+
+    def add_sums(self, sums: Mapping[int, Sum]) -> None:
+        """Make room for the sums that are no output, and bound each as its terms are bounded."""
+        count = sum(entry >= len(self.sizes) for entry in sums)
+        self.sizes = np.r_[self.sizes, np.full(count, np.nan)]
+        self.lower = np.r_[self.lower, np.full(count, -np.inf)]
+        self.upper = np.r_[self.upper, np.full(count, np.inf)]
+        for entry, total in sums.items():
+            terms, weights = list(total.terms), np.fromiter(total.terms.values(), float)
+            ends = np.sort(weights * [self.lower[terms], self.upper[terms]], axis=0)
+            least, most = ends.sum(axis=1) + total.constant
+            self.lower[entry], self.upper[entry] = np.clip(
+                [least, most], self.lower[entry], self.upper[entry]
+            )
 
     def _describe_coupling(self, name: str, settings: Mapping[str, Any]) -> None:
         entries = self._model.find_output(name) if isinstance(name, str) else None

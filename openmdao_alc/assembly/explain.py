@@ -50,6 +50,7 @@ def _functions(formulation: Formulation) -> list[Function]:
     linking = {(row.goal.name, row.position) for row in formulation.rows}
     constant = {(row.goal.name, row.position) for row in formulation.constant}
     gathered = shares[-1].variables if shares[-1].in_master else set()
+    gathered = gathered.union(*(total.terms for total in formulation.sums.values()))
 
     functions = []
     for goal in (model.objective, *model.constraints):

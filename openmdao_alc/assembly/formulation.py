@@ -12,8 +12,9 @@ import numpy as np
 from ..partition.partition import Partition
 from .adapter.goals import Goal
 from .adapter.graph import Model
-from .affine import affine_sums, inputs_that_matter
+from .affine import affine_sums, common_knowers
 from .program import Sum
+from .sums import inner_sums, split_off_sums
 
 SATISFIED = 1e-7
 """The relative violation that is forgiven in a constraint which no design variable reaches."""
@@ -25,6 +26,16 @@ class Row(NamedTuple):
     goal: Goal
     position: int
     sum: Sum
+
+
+class Definition(NamedTuple):
+    """The row that makes a master variable equal a sum: its supports plus `rest` are zero."""
+
+    entry: int
+    rest: Sum
+    """The terms that are master variables themselves, the variable among them."""
+    supports_of: int
+    """The row whose support variables it adds: itself, or a constraint on the same sum."""
 
 
 @dataclass
@@ -39,7 +50,7 @@ class Share:
     objective: dict[int, float] = field(default_factory=dict)
     constraints: list[Row] = field(default_factory=list)
     supports: list[tuple[int, Sum]] = field(default_factory=list)
-    """Its terms of each linking constraint, by the constraint's position."""
+    """Its terms of each linking constraint or sum, by the position of the master's row."""
 
 
 class Formulation:
@@ -53,8 +64,15 @@ class Formulation:
         ]
         self._home = dict(partition.home)
         self.affine: dict[int, Sum] = {}
-        """The responses that linking components compute as affine functions."""
+        """The responses and sums that linking components compute as affine functions."""
+        self.sums: dict[int, Sum] = {}
+        """The sums that nonlinear functions read, in place of their terms."""
+        self.inner: dict[int, Sum] = {}
+        """Those of them that are no output. They are numbered on from the model's entries."""
         self.nonlinear: set[int] = set()
+        """The responses that the master's block computes."""
+        self._local: dict[int, int] = {}
+        """The subproblem that computes each of the other responses of linking components."""
         if partition.linking:
             self._read_linking_functions(set(partition.linking), general)
         if len(self.shares) == 1:
@@ -76,9 +94,14 @@ class Formulation:
             for position in np.flatnonzero(np.isfinite(goal.lower) | np.isfinite(goal.upper)):
                 total = self._as_sum(int(goal.entries[position]))
                 self._share_constraint(Row(goal, int(position), total))
+        self.definitions: list[Definition] = []
+        """The master's rows that follow the linking constraints."""
+        self._define_sums()
 
     def owner(self, entry: int) -> int | None:
         """Return the block that computes an entry or alone designs it, or None for the master."""
+        if entry in self.sums or entry in self._local:
+            return self._local.get(entry)
         producer = self.graph.producer[entry]
         if producer >= 0:
             return self._home[producer]
@@ -96,13 +119,53 @@ class Formulation:
 
         self.nonlinear = set(results) - self.affine.keys()
         if self.nonlinear:
-            members = sorted(graph.feeding(graph.producers(self.nonlinear), linking))
-            inputs = inputs_that_matter(model, members, sorted(self.nonlinear))
-            name, taken = "master", {share.name for share in self.shares}
-            while name in taken:
-                name += "_"
-            self._home |= dict.fromkeys(members, len(self.shares))
-            self.shares.append(Share(name, members, inputs or graph.needs(members), in_master=True))
+            self._hand_to_subproblems(linking)
+        if self.nonlinear:
+            self._add_master_block(linking, general)
+
+    def _hand_to_subproblems(self, linking: set[int]) -> None:
+        """Let a subproblem that knows all that a response depends on run its components."""
+        graph = self.graph
+        members = sorted(graph.feeding(graph.producers(self.nonlinear), linking))
+        knowers = {
+            entry: set() if entry in graph.design else {self._home[graph.producer[entry]]}
+            for entry in graph.needs(members)
+        }
+        for at, share in enumerate(self.shares):
+            for entry in share.variables & knowers.keys():
+                knowers[entry].add(at)
+        known = common_knowers(self.model, members, knowers)
+        self._local = {entry: min(known[entry]) for entry in self.nonlinear if known.get(entry)}
+        self.nonlinear -= self._local.keys()
+        for at, number in {(at, graph.producer[entry]) for entry, at in self._local.items()}:
+            share = self.shares[at]
+            share.members = sorted(graph.feeding([number], linking).union(share.members))
+
+    def _add_master_block(self, linking: set[int], general: frozenset[str]) -> None:
+        model, results = self.model, sorted(self.nonlinear)
+        members, inputs, self.sums = split_off_sums(model, linking, results, general)
+        self.affine |= self.sums
+        if general.isdisjoint(self.graph.components[number].path for number in members):
+            found = inner_sums(model, members, sorted(inputs - self.sums.keys()), results)
+            self.inner = dict(enumerate(found, model.outputs.size))
+            self.sums |= self.inner
+            inputs = inputs.difference(*(total.terms for total in found)) | self.inner.keys()
+
+        name, taken = "master", {share.name for share in self.shares}
+        while name in taken:
+            name += "_"
+        self._home |= dict.fromkeys(members, len(self.shares))
+        self.shares.append(Share(name, members, inputs, in_master=True))
+
+    def _define_sums(self) -> None:
+        constrained = {int(row.goal.entries[row.position]): at for at, row in enumerate(self.rows)}
+        for number, (entry, total) in enumerate(sorted(self.sums.items()), len(self.rows)):
+            terms = self._by_owner(total)
+            rest = Sum(terms.pop(None, {}) | {entry: -1.0}, total.constant)
+            self.definitions.append(Definition(entry, rest, constrained.get(entry, number)))
+            for owner, own in terms.items():
+                if owner is not None and entry not in constrained:
+                    self.shares[owner].supports.append((number, Sum(own)))
 
     def _as_sum(self, entry: int) -> Sum:
         if entry in self.affine:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..coordination.structure import Array, Indices
 from .adapter.graph import Model
+from .adapter.guesses import GroupGuess, groups_that_guess
 from .adapter.partials import Partials
 from .adapter.system import Calls, Unit
 from .schedule import schedule
@@ -39,6 +40,7 @@ class Frame:
         )
         self._units: dict[str, Unit] = {}
         self._partials: dict[str, Partials] = {}
+        self._guesses: dict[str, GroupGuess] = {}
 
         self.variables = slots.of(variables)
         self.computed = np.zeros(len(slots), bool)
@@ -64,6 +66,13 @@ class Frame:
     def component(self, number: int) -> Unit:
         """Return a component, working on these slots."""
         return self.unit(self.model.graph.components[number].path)
+
+    def guesses(self, paths: Sequence[str]) -> list[GroupGuess]:
+        """Return the guesses of the groups above some systems, in the order of a solver's calls."""
+        groups = groups_that_guess(self.model, paths)
+        for path in set(groups) - self._guesses.keys():
+            self._guesses[path] = GroupGuess(self.model, path, self.slots)
+        return [self._guesses[path] for path in groups]
 
     def partials(self, unit: Unit) -> Partials:
         """Return a component's derivatives with respect to these slots."""

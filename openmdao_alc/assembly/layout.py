@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-Kind = Literal["design", "shared", "coupling", "support", "constraint", "objective"]
+Kind = Literal["design", "shared", "coupling", "support", "sum", "constraint", "objective"]
 
 
 class Label(NamedTuple):
@@ -16,7 +16,8 @@ class Label(NamedTuple):
     name: str
     """A coupling's promoted name; else the driver's name of a design variable or response.
 
-    A support variable has the name and the index of its linking constraint.
+    A support variable has the name and the index of its linking constraint or sum. A sum that a
+    nonlinear function reads is labelled like a coupling, and so is the row that defines it.
     """
     position: int
     """Where it stands in the driver's flat vector of that name, or in a coupling's output."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..coordination.structure import Array, EvaluationError
-from .adapter.partials import Differencing, Partials, has_partials
+from .adapter.partials import Differencing, Partials, has_partials, is_implicit
 from .adapter.solvers import solves_itself
 from .adapter.system import Unit
 from .chain import Coupled
@@ -34,6 +34,7 @@ class Loop:
         self._frame, self._item = frame, item
         self.units = [frame.unit(path) for path in item.paths]
         self._components = [frame.component(number) for number in item.members]
+        self._guesses = frame.guesses(item.paths)
         self._name = ", ".join(f"'{path}'" for path in item.paths)
         self._rows = np.concatenate([frame.rows(unit) for unit in self._components])
         self._free = frame.computed[self._rows]
@@ -45,14 +46,25 @@ class Loop:
 
     def run(self, values: Array) -> None:
         """Converge the loop's slots of `values`, which hold the first guess."""
-        start = values.copy()
-        if self._item.newton:
+        given = self._rows[~self._free]
+        last, designed = values[self._unknown], values[given]
+        if self._item.newton or self._guesses:
             for unit in self._components:
                 unit.guess(values)
+            values[given] = designed
+            for guess in self._guesses:
+                guess.apply(values, self._unknown)
+            if not np.isfinite(values[self._unknown]).all():
+                values[self._unknown] = last
+        start = values.copy()
+        if self._item.newton:
             for unit in self.units:
                 if solves_itself(unit.system):
                     unit.run(values)
-            values[self._rows[~self._free]] = start[self._rows[~self._free]]
+            values[given] = designed
+        elif not self._item.sweeps:  # it has a solver of its own, and is here for the guesses
+            self.units[0].run(values)
+            return
         elif self._sweep(values):
             return
         if not (self._item.newton and np.isfinite(values[self._rows]).all()):
@@ -140,4 +152,10 @@ Step = Unit | Loop
 
 def steps_of(frame: Frame, items: Sequence[Item]) -> list[Step]:
     """Return what runs each item of a schedule."""
-    return [Loop(frame, i) if i.sweeps or i.newton else frame.unit(i.paths[0]) for i in items]
+
+    def step(item: Item) -> Step:
+        unit = frame.unit(item.paths[0])
+        is_guessed = (unit.iterates or is_implicit(unit.system)) and frame.guesses(item.paths)
+        return Loop(frame, item) if item.sweeps or item.newton or is_guessed else unit
+
+    return [step(item) for item in items]

@@ -33,7 +33,7 @@ class Sum(NamedTuple):
 class Program:
     """The `responses` that `members` give when the entries in `variables` are set.
 
-    Every other entry that they read keeps the value that it has in the model now.
+    Every other entry that they read keeps the value that it has in the model now, or in `fixed`.
     """
 
     def __init__(
@@ -43,6 +43,7 @@ class Program:
         variables: Sequence[int],
         responses: Sequence[Sum],
         bounds: tuple[Array, Array] | None = None,
+        fixed: Mapping[int, float] | None = None,
     ) -> None:
         entries = np.array([entry for row in responses for entry in row.terms], np.intp)
         results, at_result = np.unique(entries, return_inverse=True)
@@ -73,6 +74,8 @@ class Program:
 
         self._values = model.outputs[self.entries]
         """The last good values. The next run starts from them."""
+        if fixed:
+            self._values[frame.slots.of(list(fixed))] = list(fixed.values())
         self._guesses = self._values
         """The values from which the last good run started."""
         self._point: bytes | None = None

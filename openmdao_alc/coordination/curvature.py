@@ -33,7 +33,7 @@ class Curvature:
         self.lessons = 0
         """How many steps it has learned from."""
         self._anchor: tuple[Array, Array] | None = None
-        self._bend: tuple[Array, Array, Array] | None = None
+        self._bends: list[tuple[Array, Array, Array]] = []
 
     def export(self) -> Array:
         """Return the Hessians, by response."""
@@ -60,7 +60,7 @@ class Curvature:
         self._anchor = point, slopes
         self.lessons += 1
         if length < 0.03:
-            self._bend = point, step, change[0]
+            self._bends = [*self._bends[-1:], (point, step, change[0])]
         if self._merged:
             change = (multipliers[self._rows] @ change)[None]
         self._involved |= change != 0
@@ -116,11 +116,14 @@ class Curvature:
     def objective_bend(self, point: Array, sizes: Array) -> float:
         """Return how fast the objective's scaled gradient was measured to change near `point`.
 
-        The stopping test uses this, so it is a measurement over a short step and never an estimate.
+        The stopping test uses this, so it is never an estimate. It is the lesser of two
+        measurements over short steps, since one may have begun at a singularity.
         """
-        if self._bend is None:
+        if len(self._bends) < 2:
             return 0.0
-        where, step, change = self._bend
-        scaled = np.array([(point - where) / sizes, change * sizes, step / sizes])
-        distance, rise, run = abs(scaled).max(axis=1)
-        return float(rise / run) if distance < 0.1 else 0.0
+        where, steps, changes = np.array(self._bends).transpose(1, 0, 2)
+        scaled = np.array([(point - where) / sizes, changes * sizes, steps / sizes])
+        distances, rises, runs = abs(scaled).max(axis=2).tolist()
+        if max(distances) > 0.1 or min(runs) < 0.1 * _SHORTEST_STEP:
+            return 0.0
+        return min(rises[0] / runs[0], rises[1] / runs[1])

@@ -110,7 +110,7 @@ class _Search:
         )
 
     def rounds(self, penalty: Penalty | None) -> Iterator[Round]:
-        base = yield from self._settle(penalty or self._pull(self._stiffness), _LOOSEST_SOLVE)
+        base = yield from self._settle(penalty or self._nudge(), _LOOSEST_SOLVE)
         radius = FIRST_RADIUS
         while True:
             base, telling = yield from self._descend(base, radius)
@@ -126,6 +126,13 @@ class _Search:
         session = self._session
         targets = session.design[self._links]
         return Penalty(targets, np.zeros(len(targets)), session.weights(stiffness * self._firmness))
+
+    def _nudge(self) -> Penalty:
+        """Return the pull of a first round, whose targets lie within the first radius."""
+        session, pull = self._session, self._pull(self._stiffness)
+        reach = FIRST_RADIUS * session.link_sizes
+        targets = np.clip(pull.targets, session.links - reach, session.links + reach)
+        return replace(pull, targets=targets)
 
     def _settle(self, penalty: Penalty, tolerance: float) -> Generator[Round, None, _Base]:
         """Optimize the subproblems without a plan, until all of them give a response."""
@@ -143,7 +150,7 @@ class _Search:
                 penalty = replace(penalty, weights=10 * penalty.weights)
             elif record.accepted:
                 session.adopt(record)
-                penalty = self._pull(self._stiffness)
+                penalty = self._nudge()
         raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
 
     def _descend(self, base: _Base, radius: float) -> Generator[Round, None, tuple[_Base, Round]]:
@@ -172,7 +179,7 @@ class _Search:
             if failure(record) or not failure(telling) or record.number > telling.number + 12:
                 telling = record
             if reached is None:
-                region.reject(plan.length)
+                region.fail(plan.length)
             elif region.judge(self._compare(base, design, plan, reached)):
                 base, master = reached, None
                 session.adopt(record)

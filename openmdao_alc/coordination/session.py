@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from . import residuals
 from .master import project
 from .penalty import Penalty
 from .records import Cost, Restart, Round, SolveStatus, Status
@@ -14,7 +15,8 @@ from .settings import Settings
 from .sizes import MasterSizes
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .tasks import Answer, Executor, Optimize, Remeasure, Survey, Task, survey, survey_the_middle
+from .survey import Inspect, Remeasure, Survey
+from .tasks import Answer, Executor, Optimize, Task
 
 
 class Halt(Exception):
@@ -45,11 +47,12 @@ class Session:
         self._unreported = list(self.costs)
         self._scales = MasterSizes(decomposition)
         self.points = [block.start for block in decomposition.blocks]
-        """With `design`, `sizes` and `objective_size`: the start, and then the adopted round."""
+        """With `design`, `links`, `sizes` and `objective_size`: the start, and then the adopted round."""
         self.design = decomposition.master.start
+        self.links = self.design[decomposition.links]
         self.sizes = np.ones(len(self.design))
         self.objective_size = 1.0
-        self._largest_swing = 0.0
+        self._largest_swing, self._strictness = 0.0, 1.0
 
     def run(self, tasks: Mapping[int, Task[Answer]]) -> dict[int, Answer]:
         """Run tasks that do not depend on each other, by block, and charge their cost."""
@@ -61,7 +64,7 @@ class Session:
 
     def begin(self) -> Array:
         """Evaluate every block at its start, set the first scales, and return the responses."""
-        return self._survey(survey)
+        return self._begin_at([block.start for block in self.decomposition.blocks], afresh=False)
 
     def begin_in_the_middle(self) -> bool:
         """Begin again from the middle of the bounds. Return False if that is where it began."""
@@ -69,17 +72,44 @@ class Session:
         if all(np.array_equal(block.middle, block.start) for block in blocks):
             return False
         self.restart, self._scales = None, MasterSizes(self.decomposition)
-        self._survey(survey_the_middle)
+        self._begin_at([block.middle for block in blocks], afresh=True)
         return True
 
-    def _survey(self, task: Task[Survey | str]) -> Array:
-        blocks = self.decomposition.blocks
-        surveys = []
-        for index, found in self.run(dict.fromkeys(range(len(blocks)), task)).items():
+    def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
+        surveys = {}
+        for index, found in self.run({j: Inspect(starts[j], afresh) for j in starts}).items():
             if isinstance(found, str):
-                name = blocks[index].name
+                name = self.decomposition.blocks[index].name
                 raise Halt(Status.EVALUATION_FAILED, f"'{name}' fails at its start: {found}")
-            surveys.append(found)
+            surveys[index] = found
+        return surveys
+
+    def _without_noise(self, surveys: Mapping[int, Survey]) -> dict[int, Array]:
+        """Return new starts for blocks whose copies hold what a solver left of a zero.
+
+        Such a value says nothing of the coupling's size, as its producer's slopes show.
+        """
+        blocks, floors = self.decomposition.blocks, np.zeros(len(self.design))
+        for index, found in surveys.items():
+            np.maximum.at(
+                floors, blocks[index].links, found.link_floors * (blocks[index].copies < 0)
+            )
+        starts = {}
+        for index, found in surveys.items():
+            copied = blocks[index].copies >= 0
+            copies, links = blocks[index].copies[copied], blocks[index].links[copied]
+            noise = copies[np.abs(found.point[copies]) < 1e-6 * floors[links]]
+            if found.point[noise].any():
+                starts[index] = found.point.copy()
+                starts[index][noise] = 0.0
+        return starts
+
+    def _begin_at(self, starts: Sequence[Array], afresh: bool) -> Array:
+        by_block = self._survey(dict(enumerate(starts)), afresh)
+        for _ in range(3):
+            if cleaner := self._without_noise(by_block):
+                by_block |= self._survey(cleaner, afresh=True)
+        surveys = list(by_block.values())
         self.points = [found.point for found in surveys]
         responses = self.responses([found.values for found in surveys])
         floors = np.concatenate([found.link_floors for found in surveys])
@@ -90,7 +120,7 @@ class Session:
             # At an optimum the slopes alone may say nothing of the objective's size.
             stiffness = 2 * self.restart.weights**2 * self.link_sizes**2
             self.objective_size = max(swing, 1e-6 * stiffness.max(initial=0.0)) or 1.0
-        self.design = self.nearest(responses, self.sizes)
+        self.design, self.links = self.nearest(responses, self.sizes), responses
         return responses
 
     @property
@@ -128,7 +158,7 @@ class Session:
             index: Optimize(
                 Penalty(penalty.targets[span], penalty.multipliers[span], penalty.weights[span]),
                 self.points[index],
-                max(tolerance, 0.3 * self.tol),
+                max(tolerance, 0.3 * self.tol) * self._strictness,
                 self.objective_size,
                 moves[index] if moves else None,
                 reach,
@@ -140,14 +170,7 @@ class Session:
     def assess(
         self, reports: Sequence[Report], penalty: Penalty, previous: Array | None = None
     ) -> Round:
-        """Return the record of a round, with residuals that no weight and no method can flatter.
-
-        Together they are the first-order conditions of the undecomposed problem. The inconsistency
-        is the worst scaled gap between a response and the nearest design that meets the linking
-        constraints, or the worst local violation. The dual residual is how far that design slides,
-        in scaled units, under the forces that the blocks put on it, or the worst gradient that is
-        left in a block. `previous` has the master variables that have no link.
-        """
+        """Return the record of a round. `previous` has the master variables that have no link."""
         decomposition, master = self.decomposition, self.decomposition.master
         solutions = [report.solution for report in reports]
         responses = self.responses([solution.values for solution in solutions])
@@ -165,19 +188,21 @@ class Session:
             level = float(np.mean([abs(solution.values[0]) for solution in solutions]))
             size = max(swing, min(1e-6 * level, 1e-4 * self._largest_swing)) or size
             design = self.nearest(responses, sizes, previous)
-            gaps = np.abs(design[decomposition.links] - responses) / sizes[decomposition.links]
-            inconsistency = max(gaps.max(initial=0.0), *(report.violation for report in reports))
-            forces = master.cost + decomposition.gather(np.concatenate([r.slopes for r in reports]))
-            reaches = self._scales.reaches(sizes)
-            curvature = np.maximum(decomposition.counts, 1) * size / reaches**2
-            slid, prices = project(master, design - forces / curvature, curvature)
-            dual_residual = max(
-                (np.abs(slid - design) / reaches).max(initial=0.0),
-                *(report.stationarity / size for report in reports),
+            objective += float(master.cost @ design)
+            whole = size * len(solutions)
+            strict = size * residuals.strictness(objective, whole)
+            gaps = design[decomposition.links] - responses
+            dual_residual, prices = residuals.dual_residual(
+                decomposition, reports, design, self._scales.reaches(sizes), strict
+            )
+            worth = float(np.clip(2 * abs(objective), 1e-10 * whole, whole))
+            inconsistency = max(
+                residuals.inconsistency(decomposition, reports, gaps, sizes),
+                residuals.stake(decomposition, reports, design, gaps, sizes, prices, worth),
             )
             for index, report in enumerate(reports):
                 # A solve is asked for more than `tol`, and has succeeded if it reached that much.
-                error = max(report.violation, report.stationarity / size)
+                error = max(report.violation, report.stationarity / strict)
                 if report.solution.status is SolveStatus.UNFINISHED and error <= self.settings.tol:
                     solutions[index] = replace(
                         report.solution, status=SolveStatus.SOLVED, message=""
@@ -185,7 +210,7 @@ class Session:
         return Round(
             number=self.number,
             accepted=bool(np.isfinite(objective)),
-            objective=objective + float(master.cost @ design),
+            objective=objective,
             inconsistency=float(inconsistency),
             dual_residual=float(dual_residual),
             design=design,
@@ -203,10 +228,12 @@ class Session:
     def adopt(self, record: Round) -> None:
         """Go on from this round: its points are the next starts, and its scales the next scales."""
         self.points = [solution.point for solution in record.solutions]
-        self.design, self.sizes = record.design, record.sizes
+        self.design, self.links, self.sizes = record.design, record.responses, record.sizes
         # One round near a stationary point must not take all the stiffness out of the weights.
         self.objective_size = max(record.objective_size, 1e-2 * self.objective_size)
         self._scales.remember(record.design)
+        whole = record.objective_size * len(record.solutions)
+        self._strictness = residuals.strictness(record.objective, whole)
         self._largest_swing = max(self._largest_swing, record.objective_size)
 
     def converged(self, record: Round) -> bool:

@@ -7,12 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-import numpy as np
-
-from .memory import Memory
 from .penalty import Penalty
 from .records import Cost
-from .structure import Array, EvaluationError
+from .structure import Array
 from .subproblem import Move, Report, Subproblem
 
 Answer = TypeVar("Answer")
@@ -80,64 +77,3 @@ class Optimize:
         return subproblem.optimize(
             self.penalty, self.start, self.tolerance, self.objective_size, self.move, self.reach
         )
-
-
-@dataclass(frozen=True)
-class Survey:
-    """A block at its start."""
-
-    point: Array
-    values: Array
-    objective_swing: float
-    link_floors: Array
-
-
-def survey(subproblem: Subproblem) -> Survey | str:
-    """Evaluate a block at its start, or just beside it. Return the reason if that fails."""
-    return _survey(subproblem, subproblem.block.start)
-
-
-def survey_the_middle(subproblem: Subproblem) -> Survey | str:
-    """Forget what was learned elsewhere, and evaluate a block in the middle of its bounds."""
-    subproblem.import_memory(Memory.blank(subproblem.block))
-    return _survey(subproblem, subproblem.block.middle)
-
-
-def _survey(subproblem: Subproblem, start: Array) -> Survey | str:
-    block = subproblem.block
-    start = np.clip(start, block.lower, block.upper)
-    span = np.minimum(block.upper - block.lower, np.where(start == 0, 1.0, np.abs(start)))
-    inward = np.where(block.upper - start >= start - block.lower, span, -span)
-    reasons = []
-    for share in (0.0, 1e-6, 1e-2, -1e-2, 0.3, -0.3):
-        point = np.clip(start + share * inward, block.lower, block.upper)
-        try:
-            values, jacobian = subproblem.values(point), subproblem.jacobian(point)
-        except EvaluationError as error:
-            reasons.append(str(error))
-            continue
-        sizes = subproblem.rescale(point, jacobian, 1.0)
-        return Survey(
-            point,
-            values,
-            subproblem.objective_swing(point, jacobian, sizes),
-            subproblem.link_floors(jacobian, sizes),
-        )
-    return reasons[0]
-
-
-@dataclass(frozen=True)
-class Remeasure:
-    """A task that sizes a block by what holds at `point` alone.
-
-    It returns the least ratio of a variable's new size to its old one, and the links' new floors.
-    """
-
-    point: Array
-    objective_size: float
-
-    def __call__(self, subproblem: Subproblem) -> tuple[float, Array]:
-        before, jacobian = subproblem.memory.sizes.at(self.point), subproblem.jacobian(self.point)
-        subproblem.memory.sizes.distrust_past()
-        sizes = subproblem.rescale(self.point, jacobian, self.objective_size)
-        return float((sizes / before).min()), subproblem.link_floors(jacobian, sizes)

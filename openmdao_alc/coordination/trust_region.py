@@ -45,16 +45,22 @@ class TrustRegion:
     def __init__(self, residual: float, tol: float, radius: float = FIRST_RADIUS) -> None:
         self.radius = radius
         self._tol, self._best_residual = tol, residual
-        self._funnel = 0.0
-        self._idle = 0
+        self._funnel, self._closed = 0.0, 1e-9
+        self._idle = self._failures = 0
 
     @property
     def exhausted(self) -> bool:
-        """True if many rounds in a row have made no progress."""
-        return self._idle >= _PATIENCE or self.radius <= _SMALLEST_RADIUS
+        """True if many rounds in a row have made no progress, or failures hem every step in."""
+        cornered = self._failures >= _PATIENCE and self.radius < 1e-3
+        return self._idle >= _PATIENCE or self.radius <= _SMALLEST_RADIUS or cornered
+
+    def fail(self, length: float) -> None:
+        """Take note of a step that a subproblem could not follow."""
+        self._failures += 1
+        self.reject(length)
 
     def reject(self, length: float) -> None:
-        """Take note of a step of this length that failed."""
+        """Take note of a step of this length that did not help."""
         self.radius = 0.3 * min(max(length, 1e-2 * self.radius), self.radius)
         self._idle += 1
 
@@ -70,7 +76,10 @@ class TrustRegion:
             closing = before - trial.planned.gap
             quality = (before - gap) / closing if closing > 0 else 0.0
             accepted = gap <= max(0.99 * before, 0.5 * self._funnel * min(length, 1.0))
-            progress = gap < 0.97 * before and before > self._tol
+            # Variables that start far too small close little at first, but more every round.
+            closed = 1 - gap / before if before > self._tol else 0.0
+            progress = closed > min(0.03, 1.5 * self._closed)
+            self._closed = max(closed, self._closed)
             if accepted:
                 self._funnel = max(0.7 * self._funnel, 1.5 * gap)
         # Near the end, noise hides the saving, but the residuals still tell.

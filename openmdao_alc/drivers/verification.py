@@ -92,7 +92,7 @@ class WholeModel:
         sizes = {name: np.abs(value) for name, value in values.items()}
         for labels, found in judged:
             for label, size in zip(labels, found, strict=True):
-                if size > 0:
+                if size > 0 and label.kind == "constraint":
                     sizes[label.name][label.position] = abs(label.factor) * size
         return sizes
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from itertools import count
 
 from .cut import Cut
 from .graph import ModelGraph, ancestors
@@ -16,6 +15,10 @@ NARROW = 24
 """Inside a group, a subproblem may exchange this many entries, or one a local design variable."""
 PASSED_ON = 8
 """One that is in no loop and hands on more, and no fewer than it designs, only prepares inputs."""
+NEARLY_ALL = 0.8
+"""A subproblem with this part of all the subproblems' values is opened in its turn."""
+TRIMMED = 0.9
+"""If this much of it is still in one piece, opening it has gained nothing."""
 
 
 def find_partition(
@@ -32,45 +35,102 @@ def find_partition(
 
 
 def _search(graph: ModelGraph, is_affine: IsAffine) -> Partition:
+    """Go down until the model splits, and then into a subproblem that is nearly all of it."""
     note = "no two of its systems have design variables of their own or form a coupling loop"
-    for depth, systems in enumerate(_levels(graph)):
-        cut = Cut(graph, systems)
+    depths = dict.fromkeys(sorted(graph.live), 0)
+    best: Partition | None = None
+    to_open: Sequence[int] = list(depths)
+    while systems := _open(graph, depths, to_open):
+        cut, is_top = Cut(graph, systems), max(depths.values()) == 1
         for eager in (False, True):
             partition = place(cut, is_affine, eager)
-            if len(partition.subproblems) > 1:
-                too_wide = _too_wide(cut, partition) if depth else ""
-                if not too_wide:
-                    return partition
-                note = too_wide
-    return _whole(graph, "model", note)
+            if len(partition.subproblems) < 2 or (best and not _is_finer(partition, best)):
+                continue
+            if not is_top and (
+                fault := _too_wide(cut, partition, best) or _too_central(partition, is_affine)
+            ):
+                note = fault
+                continue
+            best, sizes = partition, _sizes(partition)
+            if max(sizes) < NEARLY_ALL * sum(sizes):
+                return best
+            to_open = best.subproblems[sizes.index(max(sizes))].members
+            break
+    return best or _whole(graph, "model", note)
 
 
-def _levels(graph: ModelGraph) -> Iterator[dict[str, list[int]]]:
-    """Yield the live components by top-level system, then by second-level system, and so on."""
-    names = {number: graph.components[number].path.split(".") for number in sorted(graph.live)}
-    known = 1
-    for depth in count(1):
-        systems: dict[str, list[int]] = {}
-        for number, parts in names.items():
-            systems.setdefault(".".join(parts[:depth]), []).append(number)
-        if len(systems) > known or depth == 1:
-            yield systems
-        known = len(systems)
-        if known == len(names):
-            return
+def _open(
+    graph: ModelGraph, depths: dict[int, int], members: Sequence[int]
+) -> dict[str, list[int]]:
+    """Deepen `members` until their systems come apart, and return all live components by system.
+
+    `depths` holds how many parts of each component's path name its system. Nothing is returned if
+    `members` cannot be taken further apart.
+    """
+    names = {number: graph.components[number].path.split(".") for number in depths}
+
+    def system(number: int) -> str:
+        return ".".join(names[number][: depths[number]])
+
+    known = len(set(map(system, members)) - {""})  # the top level counts even if it is one system
+    while any(depths[number] < len(names[number]) for number in members):
+        for number in members:
+            depths[number] += 1
+        if len(set(map(system, members))) > known:
+            systems: dict[str, list[int]] = {}
+            for number in depths:
+                systems.setdefault(system(number), []).append(number)
+            return systems
+    return {}
 
 
-def _too_wide(cut: Cut, partition: Partition) -> str:
-    """Return why a split inside the user's groups is not worth making, or nothing if it is."""
+def _computed(graph: ModelGraph, members: Sequence[int]) -> int:
+    return sum(len(graph.components[number].outputs) for number in members)
+
+
+def _sizes(partition: Partition) -> list[int]:
+    """Return how many values each subproblem varies or computes."""
+    return [
+        len(needs) + _computed(partition.graph, subproblem.members)
+        for subproblem, needs in zip(partition.subproblems, partition.needs, strict=True)
+    ]
+
+
+def _is_finer(partition: Partition, earlier: Partition) -> bool:
+    """Tell whether the largest subproblem has been divided, rather than just trimmed."""
+    more = len(partition.subproblems) > len(earlier.subproblems)
+    return more and max(_sizes(partition)) < TRIMMED * max(_sizes(earlier))
+
+
+def _too_wide(cut: Cut, partition: Partition, earlier: Partition | None) -> str:
+    """Return why a split inside the user's groups is not worth making, or nothing if it is.
+
+    What an `earlier` split exchanges already does not count.
+    """
     couplings = set().union(*partition.needs) - partition.graph.design
+    known: set[int] = set().union(*earlier.linked) if earlier else set()
     in_loops = {node.name for node in cut.nodes if node.in_loop}
     for subproblem, needs, linked in zip(
         partition.subproblems, partition.needs, partition.linked, strict=True
     ):
-        own = len(needs - linked)
-        passed_on = 0 if subproblem.name in in_loops else len((linked - needs) & couplings)
-        if len(linked) > max(NARROW, own) or passed_on > max(PASSED_ON, own - 1):
+        own, new = len(needs - linked), linked - known
+        passed_on = 0 if subproblem.name in in_loops else len((new - needs) & couplings)
+        if len(new) > max(NARROW, own) or passed_on > max(PASSED_ON, own - 1):
             return f"'{subproblem.name}' would exchange {len(linked)} values with the rest"
+    return ""
+
+
+def _too_central(partition: Partition, is_affine: IsAffine) -> str:
+    """Return a reason if the master would be as large as the whole problem, and do most of it."""
+    graph, linking = partition.graph, partition.linking
+    shared_out = _computed(graph, list(partition.home))
+    if (
+        _computed(graph, linking) > max(NARROW, shared_out)
+        and len(graph.needs(linking)) >= len(graph.design)
+        and not is_affine(linking)
+    ):
+        largest = max(linking, key=lambda number: len(graph.components[number].outputs))
+        return f"'{graph.components[largest].path}' would leave most of the work to the master"
     return ""
 
 

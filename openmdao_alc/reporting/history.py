@@ -62,6 +62,8 @@ class History:
         self._objective = labels_of([header["objective"]])[0]
         self._variables = labels_of(header["variables"])
         self._rows = labels_of(header["constraints"])
+        self._constraints = [row for row in self._rows if row.kind == "constraint"]
+        """The rows but for the last ones, which define sums and are none of the user's."""
         self._blocks: list[Record] = header["subproblems"]
 
         self.rounds = self._column("number", int)
@@ -107,7 +109,8 @@ class History:
     @cached_property
     def prices(self) -> ByName:
         """``prices[name][round, entry]``: d(objective)/d(bound) of each linking constraint."""
-        labels, tables = list(self._rows), [self._table("prices", len(self._rows))]
+        labels = list(self._constraints)
+        tables = [self._table("prices", len(self._rows))[:, : len(labels)]]
         for index, block in enumerate(self._blocks):
             if block["in_master"]:
                 own = labels_of(block["constraints"])
@@ -123,7 +126,7 @@ class History:
         An owner is a subproblem, a variable that is a term by itself, or ``"(constant)"``.
         """
         design = self._table("design", len(self._variables))
-        widths = _widths(self._rows)
+        widths = _widths(self._constraints)
         shares: dict[str, ByName] = {name: {} for name in widths}
 
         def add(row: Label, owner: str, term: Array | float) -> None:
@@ -134,8 +137,9 @@ class History:
         matrix = self._header["matrix"]
         for i, k, weight in zip(matrix["rows"], matrix["columns"], matrix["values"], strict=True):
             row, variable = self._rows[i], self._variables[k]
-            add(row, variable.block or variable.name, row.factor * weight * design[:, k])
-        for row in self._rows:
+            if row.kind == "constraint":
+                add(row, variable.block or variable.name, row.factor * weight * design[:, k])
+        for row in self._constraints:
             if row.offset:
                 add(row, CONSTANT, row.offset)
         return shares
@@ -146,7 +150,9 @@ class History:
         holders = [self._header, *(block for block in self._blocks if block["in_master"])]
         labels = [label for holder in holders for label in labels_of(holder["constraints"])]
         sides = np.hstack([np.array([h["lower"], h["upper"]], dtype=float) for h in holders])
-        found = _by_position(labels, np.sort(_values(labels, sides), axis=0))
+        kept = [k for k, label in enumerate(labels) if label.kind == "constraint"]
+        limits = np.sort(_values(labels, sides), axis=0)[:, kept]
+        found = _by_position([labels[k] for k in kept], limits)
         return {name: (lower, upper) for name, (lower, upper) in found.items()}
 
     @cached_property

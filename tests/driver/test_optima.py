@@ -141,7 +141,7 @@ def test_a_second_run_and_then_another_driver():
     assert result.iter_count == len(prob.driver.history)
     assert design_of(prob) == pytest.approx([1, 2, 2], rel=1e-5)
 
-    prob["y"] = -4.0
+    prob["y"], prob["part1.x"], prob["part2.x"] = -4.0, 1.5, 1.0
     prob.driver = om.ScipyOptimizeDriver(tol=1e-12, disp=False)
     assert prob.run_driver().success
     assert design_of(prob) == pytest.approx([1, 2, 2], rel=1e-5)

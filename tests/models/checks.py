@@ -43,11 +43,12 @@ class Joined:
         )
         self.columns.pop()
         self.constraints = [label for block in self.layout.blocks for label in block.constraints]
-        self.constraints += self.layout.rows
+        self.defines = np.array([label.kind == "sum" for label in self.layout.rows], bool)
+        self.constraints += [label for label in self.layout.rows if label.kind != "sum"]
         self.constraint_lower, self.constraint_upper = (
             np.concatenate(
                 [getattr(block, f"constraint_{side}") for block in self.blocks]
-                + [getattr(self.master, f"row_{side}")]
+                + [getattr(self.master, f"row_{side}")[~self.defines]]
             )
             for side in ("lower", "upper")
         )
@@ -59,6 +60,7 @@ class Joined:
             b.functions.values(x[at]) for b, at in zip(self.blocks, self.columns, strict=False)
         ]
         objective, constraints, gaps = self._stack(found, y)
+        gaps[len(gaps) - self.defines.sum() :] -= self.master.row_lower[self.defines]
         return objective + self.master.offset, constraints, gaps
 
     def jacobians(self, x):
@@ -71,10 +73,12 @@ class Joined:
 
     def _stack(self, found, y):
         pairs = list(zip(self.blocks, found, strict=True))
+        sums = self.master.matrix @ y
+        gaps = [rows[block.link_rows] - y[block.links] for block, rows in pairs]
         return (
             sum(rows[0] for rows in found) + self.master.cost @ y,
-            np.concatenate([r[b.constraint_rows] for b, r in pairs] + [self.master.matrix @ y]),
-            np.concatenate([rows[block.link_rows] - y[block.links] for block, rows in pairs]),
+            np.concatenate([r[b.constraint_rows] for b, r in pairs] + [sums[~self.defines]]),
+            np.concatenate([*gaps, sums[self.defines]]),
         )
 
 
@@ -92,6 +96,7 @@ def assert_matches_model(prob, assembly, tolerance=1e-7, totals=None):
         size = max(1.0, abs(label.offset), abs(expected))
         assert abs(label.factor * value + label.offset - expected) <= tolerance * size, label
     sizes = 1 + np.abs(joined.master.start[assembly.decomposition.links])
+    sizes = np.r_[sizes, 1 + (abs(joined.master.matrix) @ abs(joined.master.start))[joined.defines]]
     assert np.all(np.abs(gaps) <= tolerance * sizes)
 
     variables = [label for block in layout.blocks for label in block.variables]

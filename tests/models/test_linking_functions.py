@@ -116,6 +116,33 @@ def test_a_vector_constraint_is_shared_out_entry_by_entry():
     assert decomposition.master.row_names == ["m[1]"]
 
 
+def stacked(equation, **options):
+    stack = om.MuxComp(vec_size=2)
+    stack.add_var("s", shape=(1,), axis=0)
+    rows = om.ExecComp(equation, s=np.ones((2, 1)), m=np.ones((2, 1)), **options)
+    return {"ga": "s_0 = ma", "gb": "s_1 = mb", "stack": stack, "M": rows}
+
+
+@pytest.mark.parametrize(
+    ("gather", "names", "expected"),
+    [
+        (lambda: {"M": ["p = ma**2", "q = mb * b"]}, "pq", [["p"], ["q"]]),
+        (lambda: {"M": ["p = ma**2", "q = ma * mb"]}, "pq", [["p"], [], ["q"]]),
+        (lambda: stacked("m = s**2", has_diag_partials=True), "m", [["m[0]"], ["m[1]"]]),
+        (lambda: stacked("m = s**2 + s[::-1] / 9"), "m", [[], [], ["m[0]", "m[1]"]]),
+    ],
+)
+def test_a_nonlinear_row_of_one_subproblem_is_its_own_constraint(gather, names, expected):
+    def build():
+        return pair(TOTAL | gather(), {name: {"upper": 3.0} for name in names})
+
+    prob = build()
+    assembly = assemble(prob)
+    assert [block.constraint_names for block in assembly.decomposition.blocks] == expected
+    assert_matches_model(prob, assembly)
+    assert_same_optimum(build)
+
+
 def test_a_design_variable_that_only_linking_functions_read_is_the_masters():
     def build():
         equations = ["f = t + 0.1 * (fa + fb)", "ga = ma - t", "gb = mb - t"]

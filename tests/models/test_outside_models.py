@@ -48,6 +48,11 @@ def test_partials_that_an_earlier_caller_had_no_use_for_come_back():
     assert_matches_model(prob, assemble(prob), 1e-6, totals)
 
 
+def test_each_phase_is_a_subproblem():
+    names = list(assemble(build("dymos_cannonball")).partition.subproblems)
+    assert names == ["ball", "traj.phases.up", "traj.phases.down"]
+
+
 def test_phases_can_be_named_as_subproblems():
     prob = build("dymos_cannonball")
     phases = {"up": ["ball", "traj.phases.up"], "down": ["traj.phases.down"]}

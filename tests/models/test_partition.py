@@ -139,6 +139,50 @@ def test_the_search_goes_down_until_the_model_splits():
     assert list(split(sketch(systems, "ab")).subproblems) == ["all.deep.A", "all.deep.B"]
 
 
+def legs(*sizes):
+    """Return a small system that feeds a group with legs of `sizes`, two levels further down."""
+    systems = {"sizing": "s = r**2"}
+    for j, size in enumerate(sizes):
+        systems[f"trip.legs.leg{j}"] = wide(f"f{j} = sum((x{j} - s)**2)", size, f"x{j}")
+    systems["trip.sum"] = "f = " + " + ".join(f"f{j}" for j in range(len(sizes)))
+    return sketch(systems, ["r", *(f"x{j}" for j in range(len(sizes)))])
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"),
+    [
+        ((10, 10), ["sizing", "trip.legs.leg0", "trip.legs.leg1"]),
+        ((40, 10), ["sizing", "trip.legs.leg0", "trip.legs.leg1"]),
+        ((80, 1), ["sizing", "trip"]),
+        ((1, 1), ["sizing", "trip"]),
+    ],
+)
+def test_a_subproblem_that_is_nearly_all_of_the_model_is_divided_if_it_can_be(sizes, expected):
+    assert list(split(legs(*sizes)).subproblems) == expected
+
+
+def test_only_the_large_subproblem_is_opened_and_only_for_a_narrow_split():
+    small = {"small.A": "fa = a**2", "small.B": "fb = b**2", "sum": "f = fa + fb + p + q"}
+    apart = {"big.P": wide("p = sum(x**2)", 30, "x"), "big.Q": wide("q = sum(y**2)", 30, "y")}
+    assert list(split(sketch(small | apart, "abxy")).subproblems) == ["small", "big.P", "big.Q"]
+    chained = {
+        "big.P": wide(["u = x**2", "p = sum(x)"], 30, "x", "u"),
+        "big.Q": wide("q = sum(u * y)", 30, "u", "y"),
+    }
+    assert list(split(sketch(small | chained, "abxy")).subproblems) == ["small", "big"]
+
+
+def test_a_split_that_leaves_the_work_to_the_master_is_not_made():
+    systems = {
+        "shot.time": "t = a**2",
+        "shot.control": "u = b**2",
+        "shot.flight": wide(["path = sin(t * k) * u", "f = t * u"], 40, "path", "k"),
+    }
+    partition = split(sketch(systems, "ab"))
+    assert list(partition.subproblems) == ["model"]
+    assert "'shot.flight' would leave most of the work" in partition.note
+
+
 def test_a_linking_group_gives_up_what_belongs_to_one_subproblem():
     prob = pair({"post.square": "qa = fa**2", "post.sum": "f = qa + fb"})
     partition = split(prob)

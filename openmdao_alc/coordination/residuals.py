@@ -1,0 +1,91 @@
+"""The two residuals of the honest stop: the first-order conditions of the undecomposed problem.
+
+They are computed from where the blocks stand and from the multipliers that hold them there. No
+weight, Hessian or step enters them, so no method can flatter them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .master import project
+from .structure import Array, Decomposition
+from .subproblem import Report
+
+_TELLING = 1e-4
+"""The finer measures count up to here. Further from the end, the gaps speak for themselves."""
+
+
+def strictness(objective: float, whole_size: float) -> float:
+    """Return the share of the objective's size against which optimality is judged.
+
+    The size is how far the objective moves when every variable moves by its own size. One steep
+    term can make that far more than the objective itself, and would hide the others' errors.
+    """
+    return float(np.clip(3 * abs(objective) / whole_size, 1e-3, 1.0))
+
+
+def inconsistency(
+    decomposition: Decomposition, reports: Sequence[Report], gaps: Array, sizes: Array
+) -> float:
+    """Return the worst scaled gap, or violation of a local or a linking constraint."""
+    master, links = decomposition.master, decomposition.links
+    widest = np.abs(gaps / sizes[links]).max(initial=0.0)
+    # Large terms that cancel must not excuse a violation: what counts is how far they can move.
+    computed = np.concatenate([block.copies < 0 for block in decomposition.blocks])
+    floors = np.concatenate([report.link_floors for report in reports])
+    movable = sizes.copy()
+    movable[links[computed]] = np.clip(100 * floors, 1e-5 * sizes[links], sizes[links])[computed]
+    reach = abs(master.matrix) @ movable
+    excess = master.matrix @ (decomposition.gather(gaps) / np.maximum(decomposition.counts, 1))
+    broken = (np.abs(excess)[reach > 0] / reach[reach > 0]).max(initial=0.0)
+    return max(float(widest), min(float(broken), _TELLING), *(r.violation for r in reports))
+
+
+def stake(
+    decomposition: Decomposition,
+    reports: Sequence[Report],
+    design: Array,
+    gaps: Array,
+    sizes: Array,
+    prices: Array,
+    worth: float,
+) -> float:
+    """Return what the gaps, violations and unspent budgets are worth, as a share of `worth`.
+
+    A small violation at a high price still makes a wrong objective.
+    """
+    master, slopes = decomposition.master, np.concatenate([r.slopes for r in reports])
+    priced = prices != 0
+    bounds = np.where(prices < 0, master.row_upper, master.row_lower)[priced]
+    unspent = np.nan_to_num(bounds - (master.matrix @ design)[priced], posinf=0.0, neginf=0.0)
+    total = float(np.abs(slopes * gaps).sum() + np.abs(prices[priced] * unspent).sum())
+    for block, report in zip(decomposition.blocks, reports, strict=True):
+        if report.violation:
+            held = report.solution.values[block.constraint_rows]
+            excess = held - np.clip(held, block.constraint_lower, block.constraint_upper)
+            total += float(np.abs(report.solution.constraint_multipliers * excess).sum())
+    rounding = 1e-5 * float(np.abs(slopes) @ sizes[decomposition.links])
+    return min(total / max(worth, rounding), _TELLING)
+
+
+def dual_residual(
+    decomposition: Decomposition,
+    reports: Sequence[Report],
+    design: Array,
+    reaches: Array,
+    objective_size: float,
+) -> tuple[float, Array]:
+    """Return the worst unbalanced force, scaled, and d(objective)/d(bound) for the master's rows.
+
+    That is how far the design slides, within the master's constraints, under the forces that the
+    blocks put on it; or the worst gradient that is left inside a block.
+    """
+    master = decomposition.master
+    forces = master.cost + decomposition.gather(np.concatenate([r.slopes for r in reports]))
+    curvature = np.maximum(decomposition.counts, 1) * objective_size / reaches**2
+    slid, prices = project(master, design - forces / curvature, curvature)
+    slide = float((np.abs(slid - design) / reaches).max(initial=0.0))
+    return max(slide, *(report.stationarity / objective_size for report in reports)), prices

@@ -1,0 +1,100 @@
+"""Tasks that take a block's measure: at a start, and again before success is claimed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .memory import Memory
+from .structure import Array, EvaluationError
+from .subproblem import Subproblem
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A block at its start."""
+
+    point: Array
+    values: Array
+    objective_swing: float
+    link_floors: Array
+
+
+@dataclass(frozen=True)
+class Inspect:
+    """A task that evaluates a block at `start`, or just beside it, or else says why it cannot."""
+
+    start: Array
+    afresh: bool = False
+    """Whether to forget what was learned elsewhere."""
+
+    def __call__(self, subproblem: Subproblem) -> Survey | str:
+        if self.afresh:
+            subproblem.import_memory(Memory.blank(subproblem.block))
+        return _survey(subproblem, self.start)
+
+
+def _survey(subproblem: Subproblem, start: Array) -> Survey | str:
+    block = subproblem.block
+    start = np.clip(start, block.lower, block.upper)
+    span = np.minimum(block.upper - block.lower, np.where(start == 0, 1.0, np.abs(start)))
+    inward = np.where(block.upper - start >= start - block.lower, span, -span)
+    reasons = []
+    for share in (0.0, 1e-6, 1e-2, -1e-2, 0.3, -0.3):
+        point = np.clip(start + share * inward, block.lower, block.upper)
+        try:
+            values, jacobian = subproblem.values(point), subproblem.jacobian(point)
+        except EvaluationError as error:
+            reasons.append(str(error))
+            continue
+        point, values, jacobian = _off_the_ridge(subproblem, point, values, jacobian, inward)
+        sizes = subproblem.rescale(point, jacobian, 1.0)
+        return Survey(
+            point,
+            values,
+            subproblem.objective_swing(point, jacobian, sizes),
+            subproblem.link_floors(jacobian, sizes),
+        )
+    return reasons[0]
+
+
+def _off_the_ridge(
+    subproblem: Subproblem, point: Array, values: Array, jacobian: Array, inward: Array
+) -> tuple[Array, Array, Array]:
+    """Nudge the variables on which nothing has a slope, if that gives them one.
+
+    A symmetric start can be a maximum or a saddle, and no step along the slopes would leave it.
+    """
+    block = subproblem.block
+    computed = np.concatenate([np.ones(block.link_rows.start, bool), block.copies < 0])
+    flat = ~jacobian[computed].any(axis=0) & (inward != 0)
+    shares = 1e-2 / (1 + np.arange(len(point)) % 7 / 7)  # unequal, so as to break symmetry
+    while flat.any():
+        nudged = np.clip(point + flat * shares * inward, block.lower, block.upper)
+        try:
+            found = subproblem.values(nudged), subproblem.jacobian(nudged)
+        except EvaluationError:
+            break
+        sloped = flat & found[1][computed].any(axis=0)
+        if (sloped == flat).all():
+            return nudged, *found
+        flat = sloped
+    return point, values, jacobian
+
+
+@dataclass(frozen=True)
+class Remeasure:
+    """A task that sizes a block by what holds at `point` alone.
+
+    It returns the least ratio of a variable's new size to its old one, and the links' new floors.
+    """
+
+    point: Array
+    objective_size: float
+
+    def __call__(self, subproblem: Subproblem) -> tuple[float, Array]:
+        before, jacobian = subproblem.memory.sizes.at(self.point), subproblem.jacobian(self.point)
+        subproblem.memory.sizes.distrust_past()
+        sizes = subproblem.rescale(self.point, jacobian, self.objective_size)
+        return float((sizes / before).min()), subproblem.link_floors(jacobian, sizes)
