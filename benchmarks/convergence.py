@@ -8,6 +8,7 @@ Evaluations are counted inside the disciplines, so those of the whole-model runs
 
 import argparse
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -39,7 +40,8 @@ def measure(build, make_driver, optima):
     """Return success, the relative error, rounds, and evaluations of values and of gradients."""
     prob = build()
     prob.driver = make_driver()
-    result = prob.run_driver()
+    with redirect_stdout(None):  # SLSQP prints its failures whatever `disp` is
+        result = prob.run_driver()
     (objective,) = prob.driver.get_objective_values(driver_scaling=False).values()
     error = min(abs(objective.item() / optimum - 1) for optimum in optima)
     return result.success, error, result.iter_count, *problems.count_evaluations(prob)

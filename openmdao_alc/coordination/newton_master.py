@@ -216,6 +216,7 @@ class NewtonMaster:
         shift = zoom * found.point[count : count + len(self._design)]
         change = zoom * found.multipliers[len(found.point) :][: len(self._gaps)]
         bend = moves @ (self._convex @ moves - self._concave @ moves)
+        cost = float(self._gradient @ moves + 0.5 * bend + self._cost @ shift)
         loose = shift[self._decomposition.counts == 0]
         slopes = (self._slopes + change) * self._objective_size / self._link_sizes
         coordinates, block_slopes = np.split(moves, self._ends[:-1]), slopes.copy()
@@ -229,8 +230,7 @@ class NewtonMaster:
             responses=self._links + self._link_sizes * (self._link_slopes @ moves),
             slopes=slopes,
             block_slopes=block_slopes,
-            saving=-self._objective_size
-            * (self._gradient @ moves + 0.5 * bend + self._cost @ shift),
+            saving=-self._objective_size * cost,
             length=float(np.abs(np.concatenate([moves, loose])).max(initial=0.0)),
         )
 

@@ -47,7 +47,7 @@ class Session:
         self._unreported = list(self.costs)
         self._scales = MasterSizes(decomposition)
         self.points = [block.start for block in decomposition.blocks]
-        """With `design`, `links`, `sizes` and `objective_size`: the start, and then the adopted round."""
+        """Like `design`, `links` and the sizes: those of the start, then of the adopted round."""
         self.design = decomposition.master.start
         self.links = self.design[decomposition.links]
         self.sizes = np.ones(len(self.design))

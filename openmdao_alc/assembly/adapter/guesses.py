@@ -47,7 +47,7 @@ class GroupGuess:
         self._in_group, self._in_block = seen.of(common), slots.of(common)
 
     def apply(self, values: Array, unknown: Indices) -> None:
-        """Put the group's guesses for the `unknown` slots into `values`, and change nothing else."""
+        """Put the guesses for the `unknown` slots into `values`, and change nothing else."""
         group, wiring, seen = self._group, self._wiring, self._start.copy()
         seen[self._in_group] = values[self._in_block]
         vectors = group._inputs, group._outputs, group._residuals
