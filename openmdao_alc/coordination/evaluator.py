@@ -15,6 +15,7 @@ from .structure import Array, Block, EvaluationError
 _KEPT_VALUES = 200
 _KEPT_JACOBIANS = 4
 _DIFFERENCE_STEP = 1e-5
+_BOLD_GUESS = 100.0
 
 
 class Evaluator:
@@ -105,13 +106,15 @@ class Evaluator:
 
     def rescale(self, point: Array, jacobian: Array, objective_size: float) -> Array:
         """Bring the variables' sizes up to date, and return them."""
-        scales = self.memory.sizes
-        moves = moves_that_matter(jacobian, np.abs(point))
+        block, scales, shortfalls = self.block, self.memory.sizes, np.zeros(len(jacobian))
+        if len(block.constraint_lower):
+            held = self.values(point)[block.constraint_rows]
+            excess = np.maximum(block.constraint_lower - held, held - block.constraint_upper)
+            shortfalls[block.constraint_rows] = np.maximum(excess, 0.0)
+        moves = moves_that_matter(jacobian, np.abs(point), shortfalls)
         if not scales.started:
-            hints = moves.min(axis=0)
-            for index in np.flatnonzero((point == 0) & np.isfinite(hints)):
-                hints[index] = np.median(moves[np.isfinite(moves[:, index]), index])
-            scales.start(point, hints)
+            hints = _first_hints(point, moves)
+            scales.start(point, _first_hints(point, self._curbed(point, jacobian, moves, hints)))
             return scales.at(point)
         # The objective is shared with other blocks, so its own size says what matters to it.
         bends = np.abs(self.memory.curvature.objective_diagonal())
@@ -120,15 +123,50 @@ class Evaluator:
         scales.follow(point, moves.min(axis=0))
         return scales.at(point)
 
+    def _curbed(self, point: Array, jacobian: Array, moves: Array, hints: Array) -> Array:
+        """Return the moves that matter, with curvature allowed for where they look too long.
+
+        A slope that happens to be near zero would make its variable's size as large as one likes.
+        """
+        block, magnitudes = self.block, np.where(point == 0, 1.0, np.abs(point))
+        guesses = np.minimum(hints, (block.upper - block.lower) / 4)
+        bold = np.isfinite(hints) & (guesses > _BOLD_GUESS * magnitudes)
+        if not bold.any():
+            return moves
+        steps = 1e-2 * magnitudes * np.where(block.upper - point > point - block.lower, 1, -1)
+        try:
+            self.values(point + bold * steps)
+            changes = np.abs(self.jacobian(point + bold * steps) - jacobian)
+        except EvaluationError:
+            return moves
+        slopes = np.abs(jacobian)
+        curved = bold & np.isfinite(moves) & (changes > 1e-3 * slopes)
+        runs = (2 * np.abs(steps) * slopes)[curved] / changes[curved]
+        moves = moves.copy()
+        moves[curved] = np.minimum(moves[curved], np.sqrt(moves[curved] * runs))
+        return moves
+
     def objective_swing(self, point: Array, jacobian: Array, sizes: Array) -> float:
         """Return the size of the objective: how far it moves, which no offset changes."""
-        bend = self.memory.curvature.objective_bend(point, sizes)
+        memory, slopes = self.memory, abs(jacobian[0])
+        sizes = memory.sizes.borne_out(sizes)
         # Floors follow this size, so many variables at zero must not add theirs up in it.
-        slopes = abs(jacobian[0])
-        return (
-            float(max(slopes @ np.minimum(sizes, abs(point)), (slopes * sizes).max()))
-            + MATTERS * bend
-        )
+        swing = float(max(slopes @ np.minimum(sizes, abs(point)), (slopes * sizes).max()))
+        swing += MATTERS * memory.curvature.objective_bend(point, sizes)
+        memory.largest_swing = max(memory.largest_swing, swing)
+        if swing < 1e-4 * memory.largest_swing:
+            return max(swing, self._seen_nearby(point, sizes))
+        return swing
+
+    def _seen_nearby(self, point: Array, sizes: Array) -> float:
+        """Return how far the objective has been seen to differ within a third of `sizes`.
+
+        At a flat minimum, such as a fourth power's, both slope and curvature vanish.
+        """
+        known = {key: v[0] for key, v in self.memory.values.items() if not isinstance(v, str)}
+        points = np.frombuffer(b"".join(known)).reshape(len(known), len(point))
+        near = np.fromiter(known.values(), float)[(3 * abs(points - point) <= sizes).all(axis=1)]
+        return float(np.ptp(near)) if len(near) else 0.0
 
     def link_floors(self, jacobian: Array, sizes: Array) -> Array:
         """Return the size that each link would have at zero, or 0 if nothing moves it."""
@@ -137,6 +175,14 @@ class Evaluator:
         copied = block.copies >= 0
         floors[copied] = self.memory.sizes.floors[block.copies[copied]]
         return floors
+
+
+def _first_hints(point: Array, moves: Array) -> Array:
+    """Return each variable's shortest move that matters, or the median one if it is at zero."""
+    hints = moves.min(axis=0)
+    for index in np.flatnonzero((point == 0) & np.isfinite(hints)):
+        hints[index] = np.median(moves[np.isfinite(moves[:, index]), index])
+    return hints
 
 
 def _keep(cache: dict[bytes, Any], key: bytes, item: Any, limit: int) -> None:

@@ -20,6 +20,7 @@ class Memory:
     sizes: Sizes
     multipliers: Array
     """For each variable's bounds and then each local constraint: positive at an upper limit."""
+    largest_swing: float = 0.0
     values: dict[bytes, Array | str] = field(default_factory=dict)
     """Responses by point, or why there are none."""
     jacobians: dict[bytes, Array] = field(default_factory=dict)

@@ -171,7 +171,7 @@ class _Search:
                     session.sizes,
                     session.objective_size,
                 )
-            plan = master.plan(region.radius, base.residual)
+            plan = master.plan(region.radius, base.residual, region.caution)
             if plan is None:
                 region.reject(region.radius)
                 continue
@@ -218,6 +218,7 @@ class _Search:
         whole = session.objective_size * len(base.responses)
         return Trial(
             length=plan.length,
+            damped=plan.damped,
             gap_before=_mean((design[self._links] - base.links) / sizes),
             planned=Change(plan.saving / whole, _mean(planned_gaps / sizes)),
             achieved=Change(saving / whole, _mean(gaps / sizes)),

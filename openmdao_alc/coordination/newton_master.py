@@ -36,6 +36,8 @@ class Plan:
     """By how much the objective should fall."""
     length: float
     """The longest scaled move."""
+    damped: bool
+    """True if the damping held the moves back more than the blocks' curvature did."""
 
 
 class NewtonMaster:
@@ -93,8 +95,10 @@ class NewtonMaster:
             [*(response.upper for response in responses), (master.row_upper - sums) / row_sizes]
         )
 
-    def plan(self, radius: float, residual: float) -> Plan | None:
-        """Return the best moves within `radius`. `residual` tells how short they may be.
+    def plan(self, radius: float, residual: float, caution: float = 1.0) -> Plan | None:
+        """Return the best moves within `radius`.
+
+        `residual` tells how short they may be, and `caution` how much of the usual damping to use.
 
         As Byrd and Omojokun do, first find how far the gaps can be closed, and then the cheapest
         way to nearly that. The multipliers so price the objective, and never the gaps.
@@ -103,13 +107,13 @@ class NewtonMaster:
         share = float(np.linalg.norm(left) / (np.linalg.norm(self._gaps) + 1e-12))
         left += min(10 * share, 0.1) * (self._gaps - left)
         zoom = min(radius, max(np.sqrt(residual), 1e-3))
-        damping = _DAMPING * min(residual, 1.0) + 1e-9
+        damping = caution * (_DAMPING * min(residual, 1.0) + 1e-9)
         softness = 1 / np.sqrt(_GAP_STIFFNESS * np.abs(self._slopes).max(initial=1.0))
         program = self._program(self._bends, damping, softness, radius, zoom, left)
         found = program.solve(self._linear_term() / zoom)
         if found is None:
             return None
-        return self._read(self._refine(program, found, zoom), zoom, radius)
+        return self._read(self._refine(program, found, zoom), zoom, radius, damping)
 
     def _least_gaps(self, radius: float) -> Array:
         """Return the gaps that are left when the moves do nothing but close them."""
@@ -210,7 +214,7 @@ class NewtonMaster:
                 guesses, answers = guesses[-1:], answers[-1:]
         return best
 
-    def _read(self, found: Minimum, zoom: float, radius: float) -> Plan:
+    def _read(self, found: Minimum, zoom: float, radius: float, damping: float) -> Plan:
         master, count = self._decomposition.master, len(self._gradient)
         moves = zoom * found.point[:count]
         shift = zoom * found.point[count : count + len(self._design)]
@@ -232,6 +236,7 @@ class NewtonMaster:
             block_slopes=block_slopes,
             saving=-self._objective_size * cost,
             length=float(np.abs(np.concatenate([moves, loose])).max(initial=0.0)),
+            damped=bool(damping * (moves @ moves) > 2 * abs(bend)),
         )
 
     def _rein(self, index: int, move: Array, slopes: Array, radius: float) -> Array:

@@ -14,8 +14,8 @@ from .master import project
 from .structure import Array, Decomposition
 from .subproblem import Report
 
-_TELLING = 1e-4
-"""The finer measures count up to here. Further from the end, the gaps speak for themselves."""
+FINE = 10.0
+"""The finer measures count up to this many tolerances. Further out, the gaps speak for them."""
 
 
 def strictness(objective: float, whole_size: float) -> float:
@@ -30,18 +30,26 @@ def strictness(objective: float, whole_size: float) -> float:
 def inconsistency(
     decomposition: Decomposition, reports: Sequence[Report], gaps: Array, sizes: Array
 ) -> float:
-    """Return the worst scaled gap, or violation of a local or a linking constraint."""
+    """Return the worst scaled gap, or violation of a local constraint."""
+    widest = np.abs(gaps / sizes[decomposition.links]).max(initial=0.0)
+    return max(float(widest), *(report.violation for report in reports))
+
+
+def overdraft(
+    decomposition: Decomposition, reports: Sequence[Report], gaps: Array, sizes: Array
+) -> float:
+    """Return the worst violation of a linking constraint, against how far its terms can move.
+
+    Large terms that cancel must not excuse a violation.
+    """
     master, links = decomposition.master, decomposition.links
-    widest = np.abs(gaps / sizes[links]).max(initial=0.0)
-    # Large terms that cancel must not excuse a violation: what counts is how far they can move.
     computed = np.concatenate([block.copies < 0 for block in decomposition.blocks])
     floors = np.concatenate([report.link_floors for report in reports])
     movable = sizes.copy()
     movable[links[computed]] = np.clip(100 * floors, 1e-5 * sizes[links], sizes[links])[computed]
     reach = abs(master.matrix) @ movable
     excess = master.matrix @ (decomposition.gather(gaps) / np.maximum(decomposition.counts, 1))
-    broken = (np.abs(excess)[reach > 0] / reach[reach > 0]).max(initial=0.0)
-    return max(float(widest), min(float(broken), _TELLING), *(r.violation for r in reports))
+    return float((np.abs(excess)[reach > 0] / reach[reach > 0]).max(initial=0.0))
 
 
 def stake(
@@ -52,8 +60,8 @@ def stake(
     sizes: Array,
     prices: Array,
     worth: float,
-) -> float:
-    """Return what the gaps, violations and unspent budgets are worth, as a share of `worth`.
+) -> tuple[float, float]:
+    """Return what the gaps and violations are worth, and the unspent budgets, as shares of `worth`.
 
     A small violation at a high price still makes a wrong objective.
     """
@@ -61,14 +69,14 @@ def stake(
     priced = prices != 0
     bounds = np.where(prices < 0, master.row_upper, master.row_lower)[priced]
     unspent = np.nan_to_num(bounds - (master.matrix @ design)[priced], posinf=0.0, neginf=0.0)
-    total = float(np.abs(slopes * gaps).sum() + np.abs(prices[priced] * unspent).sum())
+    total = float(np.abs(slopes * gaps).sum())
     for block, report in zip(decomposition.blocks, reports, strict=True):
         if report.violation:
             held = report.solution.values[block.constraint_rows]
             excess = held - np.clip(held, block.constraint_lower, block.constraint_upper)
             total += float(np.abs(report.solution.constraint_multipliers * excess).sum())
-    rounding = 1e-5 * float(np.abs(slopes) @ sizes[decomposition.links])
-    return min(total / max(worth, rounding), _TELLING)
+    worth = max(worth, 1e-5 * float(np.abs(slopes) @ sizes[decomposition.links]))
+    return total / worth, float(np.abs(prices[priced] * unspent).sum()) / worth
 
 
 def dual_residual(

@@ -195,11 +195,16 @@ class Session:
             dual_residual, prices = residuals.dual_residual(
                 decomposition, reports, design, self._scales.reaches(sizes), strict
             )
-            worth = float(np.clip(2 * abs(objective), 1e-10 * whole, whole))
+            worth = float(np.clip(abs(objective), 1e-10 * whole, whole))
+            owed, unspent = residuals.stake(
+                decomposition, reports, design, gaps, sizes, prices, worth
+            )
+            fine = max(owed, residuals.overdraft(decomposition, reports, gaps, sizes))
             inconsistency = max(
                 residuals.inconsistency(decomposition, reports, gaps, sizes),
-                residuals.stake(decomposition, reports, design, gaps, sizes, prices, worth),
+                min(fine, residuals.FINE * self.tol),
             )
+            dual_residual = max(dual_residual, min(unspent, residuals.FINE * self.tol))
             for index, report in enumerate(reports):
                 # A solve is asked for more than `tol`, and has succeeded if it reached that much.
                 error = max(report.violation, report.stationarity / strict)
@@ -252,11 +257,12 @@ class Session:
             index: Remeasure(solution.point, record.objective_size)
             for index, solution in enumerate(record.solutions)
         }
-        ratios, floors = zip(*self.run(tasks).values(), strict=True)
+        ratios, floors, swings, proven = zip(*self.run(tasks).values(), strict=True)
         self._scales.distrust_past()
         self.objective_size = record.objective_size
         sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
-        return bool(min(*ratios, (sizes / record.sizes).min(initial=1.0)) > 0.2)
+        least = min(*ratios, (sizes / record.sizes).min(initial=1.0))
+        return bool(least > 0.2 and sum(proven) >= 0.2 * sum(swings))
 
     def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
         return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

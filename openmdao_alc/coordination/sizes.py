@@ -17,11 +17,14 @@ _UNIT = 1.0
 success is at stake, since a start can be wrong by any factor. It is the one absolute number."""
 
 
-def moves_that_matter(jacobian: Array, magnitudes: Array) -> Array:
-    """Return, by function and variable, the move that matters; infinite where there is none."""
+def moves_that_matter(jacobian: Array, magnitudes: Array, shortfalls: Array) -> Array:
+    """Return, by function and variable, the move that matters; infinite where there is none.
+
+    `shortfalls` tell how far each function has to move in any case, to meet its constraint.
+    """
     slopes = np.abs(jacobian)
     terms = slopes * magnitudes
-    total = terms.sum(axis=1, keepdims=True)
+    total = (terms.sum(axis=1) + shortfalls)[:, None]
     others = total - terms
     known = (slopes > 1e-200) & (others > 1e-12 * total)
     return np.divide(MATTERS * others, slopes, out=np.full(slopes.shape, np.inf), where=known)
@@ -63,6 +66,10 @@ class Sizes:
     def distrust_past(self) -> None:
         """From now on, let no floor rest on large values that the variables merely once had."""
         self._wary = True
+
+    def borne_out(self, sizes: Array) -> Array:
+        """Return `sizes`, but once success is at stake, none that is only a first guess."""
+        return np.minimum(sizes, np.maximum(self._peak, _UNIT)) if self._wary else sizes
 
     @property
     def floors(self) -> Array:

@@ -224,7 +224,6 @@ class Search:
         noise = 0.0 if relaxed else _NOISE + 1e-14 * abs(model.values[0]) / model.objective_size
         if relaxed and hoped <= 1e-9 * start:
             return None
-        self._failure = ""
         share, corrected = 1.0, False
         trial = move
         while share * length > _SMALLEST_STEP or share == 1:
@@ -235,6 +234,8 @@ class Search:
                 gain = self._gain_by_slopes(model, relaxed, point, gain)
             if gain >= 0.01 * share * hoped - noise and self._differentiable(point):
                 self._stride = share * length
+                if share == 1 and length > _SHORT_STEP:  # whatever failed has been left behind
+                    self._failure = ""
                 if share < 1:
                     self._radius = max(1.5 * share * length, 0.1 * self._radius)
                 elif gain > 0.3 * hoped:

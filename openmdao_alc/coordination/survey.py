@@ -87,14 +87,21 @@ def _off_the_ridge(
 class Remeasure:
     """A task that sizes a block by what holds at `point` alone.
 
-    It returns the least ratio of a variable's new size to its old one, and the links' new floors.
+    It returns the least ratio of a variable's new size to its old one, the links' new floors, and
+    the objective's old size and its new one.
     """
 
     point: Array
     objective_size: float
 
-    def __call__(self, subproblem: Subproblem) -> tuple[float, Array]:
+    def __call__(self, subproblem: Subproblem) -> tuple[float, Array, float, float]:
         before, jacobian = subproblem.memory.sizes.at(self.point), subproblem.jacobian(self.point)
+        swing = subproblem.objective_swing(self.point, jacobian, before)
         subproblem.memory.sizes.distrust_past()
         sizes = subproblem.rescale(self.point, jacobian, self.objective_size)
-        return float((sizes / before).min()), subproblem.link_floors(jacobian, sizes)
+        return (
+            float((sizes / before).min()),
+            subproblem.link_floors(jacobian, sizes),
+            swing,
+            subproblem.objective_swing(self.point, jacobian, sizes),
+        )

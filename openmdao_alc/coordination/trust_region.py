@@ -29,6 +29,7 @@ class Trial:
     """A round beside its plan."""
 
     length: float
+    damped: bool
     gap_before: float
     planned: Change
     achieved: Change
@@ -44,6 +45,8 @@ class TrustRegion:
 
     def __init__(self, residual: float, tol: float, radius: float = FIRST_RADIUS) -> None:
         self.radius = radius
+        self.caution = 1.0
+        """A factor on the master's damping, for blocks whose costs are slight beside the rest."""
         self._tol, self._best_residual = tol, residual
         self._funnel, self._closed = 0.0, 1e-9
         self._idle = self._failures = 0
@@ -62,6 +65,7 @@ class TrustRegion:
     def reject(self, length: float) -> None:
         """Take note of a step of this length that did not help."""
         self.radius = 0.3 * min(max(length, 1e-2 * self.radius), self.radius)
+        self.caution = min(30 * self.caution, 1.0)
         self._idle += 1
 
     def judge(self, trial: Trial) -> bool:
@@ -90,6 +94,9 @@ class TrustRegion:
         if not (accepted or null or trial.residual <= self._tol):
             self.reject(length)
             return False
+        crawling = trial.damped and length < 0.1 * self.radius
+        if crawling and trial.residual > 0.7 * self._best_residual and trial.miss < 1e-3:
+            self.caution = max(self.caution / 30, 1e-9)
         self._idle = 0 if progress else self._idle + 1
         # A residual within tolerance that did not end the run was measured on scales now replaced.
         met = trial.residual <= self._tol
