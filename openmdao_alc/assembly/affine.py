@@ -43,12 +43,13 @@ def looks_affine(model: Model, members: Sequence[int]) -> bool:
         outputs = [entry for entry in outputs if entry in used]
     inputs = sorted(graph.needs(members))
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in outputs])
-    start, middle = model.outputs[inputs], model.outputs[outputs]
+    start = model.outputs[inputs]
     step = 0.1 * sizes_of(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
     with probing(model, program):
-        near, far = program.trial(start + step), program.trial(start + 2 * step)
-        size = np.abs(middle) + np.abs(near) + np.abs(far)
-        return bool(np.all(np.abs(far - 2 * near + middle) <= 1e3 * TOLERANCE * size))
+        # The model's own outputs may be stale, as a solver that stops early leaves them.
+        here, near, far = (program.trial(start + count * step) for count in range(3))
+        size = np.abs(here) + np.abs(near) + np.abs(far)
+        return bool(np.all(np.abs(far - 2 * near + here) <= 1e3 * TOLERANCE * size))
     return False
 
 

@@ -22,6 +22,8 @@ LEAST_TERMS = 3
 """A sum inside a component is not worth a variable and a row with fewer terms than this."""
 LEAST_PROBES = 4
 """The least number of points whose slopes must agree."""
+SHORT_STEP = 1e-6
+"""The relative step over which a probe's values must bear out its slopes."""
 
 
 def split_off_sums(
@@ -152,7 +154,11 @@ def _probe(program: Program, start: Array) -> list[tuple[Array, Array, Array]]:
     for point in points:
         with suppress(Exception):
             values, slopes = program.values(point), program.jacobian(point)
-            if np.isfinite(slopes).all():
+            step = SHORT_STEP * sizes_of(point) * random.uniform(0.5, 1.0, len(point))
+            # Beyond the domain of a root or a logarithm, a complex step gives finite nonsense.
+            error = np.abs(program.trial(point + step) - values - slopes @ step)
+            allowed = 0.1 * np.abs(slopes) @ step + TOLERANCE * np.abs(values)
+            if np.isfinite(slopes).all() and np.all(error <= allowed):
                 probes.append((point, values, slopes))
     return probes
 

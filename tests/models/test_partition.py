@@ -162,14 +162,17 @@ def test_a_subproblem_that_is_nearly_all_of_the_model_is_divided_if_it_can_be(si
 
 
 def test_only_the_large_subproblem_is_opened_and_only_for_a_narrow_split():
-    small = {"small.A": "fa = a**2", "small.B": "fb = b**2", "sum": "f = fa + fb + p + q"}
+    def subproblems(big):
+        small = {"small.A": "fa = a**2", "small.B": "fb = b**2"}
+        return list(split(sketch(small | big | {"sum": "f = fa + fb + p + q"}, "abxy")).subproblems)
+
     apart = {"big.P": wide("p = sum(x**2)", 30, "x"), "big.Q": wide("q = sum(y**2)", 30, "y")}
-    assert list(split(sketch(small | apart, "abxy")).subproblems) == ["small", "big.P", "big.Q"]
+    assert subproblems(apart) == ["small", "big.P", "big.Q"]
     chained = {
         "big.P": wide(["u = x**2", "p = sum(x)"], 30, "x", "u"),
         "big.Q": wide("q = sum(u * y)", 30, "u", "y"),
     }
-    assert list(split(sketch(small | chained, "abxy")).subproblems) == ["small", "big"]
+    assert subproblems(chained) == ["small", "big"]
 
 
 def test_a_split_that_leaves_the_work_to_the_master_is_not_made():
