@@ -33,6 +33,8 @@ pytestmark = [
     pytest.mark.filterwarnings("error:.*one after another"),
 ]
 FORK = {"workers": 2, "start_method": "fork"}
+WITH_PART1 = "'part1'(, 'part2')?"
+"""Measured times decide which other subproblems share its worker."""
 
 
 @pytest.fixture(autouse=True)
@@ -104,9 +106,12 @@ def test_workers_last_and_are_no_more_than_the_subproblems():
     assert len(set(Path("pids").read_text().split())) == 3
 
 
-def test_two_costly_blocks_are_parted():
+def test_two_costly_blocks_are_parted(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
     def hook(part):
-        time.sleep(0.0 if part.name == "part1" else 0.05)
+        clock[0] += 0.0 if part.name == "part1" else 1.0
         log(part.name, os.getpid())
 
     solve(squares(hook=in_workers(hook)), **FORK)
@@ -118,11 +123,12 @@ def test_two_costly_blocks_are_parted():
 @pytest.mark.parametrize("start_method", ["fork", "loky"])
 def test_a_killed_worker_is_replaced(start_method):
     def die_once(part):
-        if part.name == "part1" and part.calls >= 4 and not Path("died").exists():
-            Path("died").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+        if part.name == "part1":
+            log("calls", os.getpid())  # counted across workers, since it may move
+            if len(Path("calls").read_text().split()) == 3:
+                os.kill(os.getpid(), signal.SIGKILL)
 
-    with pytest.warns(om.DriverWarning, match="'part1' was killed by SIGKILL"):
+    with pytest.warns(om.DriverWarning, match=f"{WITH_PART1} was killed by SIGKILL"):
         prob = solve(squares(hook=in_workers(die_once)), workers=2, start_method=start_method)
     assert bits(prob) == bits(solve(squares()))
 
@@ -146,7 +152,7 @@ def test_a_worker_that_is_killed_while_idle_is_replaced():
 @pytest.mark.filterwarnings("ignore:.*A new one")
 def test_a_subsystem_that_always_crashes_ends_the_run():
     crash = in_workers(lambda part: os._exit(7) if part.name == "part1" else None)
-    with pytest.raises(RuntimeError, match="'part1' ended with exit code 7, 3 times"):
+    with pytest.raises(RuntimeError, match=f"{WITH_PART1} ended with exit code 7, 3 times"):
         solve(squares(hook=crash), **FORK)
 
 
