@@ -10,6 +10,7 @@ import argparse
 import warnings
 from contextlib import redirect_stdout
 from functools import partial
+from io import StringIO
 
 import numpy as np
 import openmdao.api as om
@@ -40,7 +41,7 @@ def measure(build, make_driver, optima):
     """Return success, the relative error, rounds, and evaluations of values and of gradients."""
     prob = build()
     prob.driver = make_driver()
-    with redirect_stdout(None):  # SLSQP prints its failures whatever `disp` is
+    with redirect_stdout(StringIO()):  # SLSQP prints its failures whatever `disp` is
         result = prob.run_driver()
     (objective,) = prob.driver.get_objective_values(driver_scaling=False).values()
     error = min(abs(objective.item() / optimum - 1) for optimum in optima)

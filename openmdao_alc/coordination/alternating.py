@@ -131,6 +131,7 @@ class _Sweeps:
 
     def follow_sizes(self) -> None:
         """Renew the weights within an inner loop, if the sizes they were set for are long gone."""
+        self._rule.outweigh(self._multipliers, self._scheme.sizes)
         weights = self._rule.weights(self._scheme.sizes)
         if (np.abs(np.log(weights / self._weights)) > np.log(2.0)).any():
             self._weights = weights

@@ -70,6 +70,8 @@ class Architecture:
     stiffness: float | None = None
     growth: float = 10.0
     """The factor by which a penalty that is too soft grows."""
+    exact: bool = False
+    """True if a finite stiffness closes the gaps, so that any more only shortens the steps."""
 
     def __call__(self, session: Session) -> Iterator[Round]:
         return _Bilevel(session, self).rounds()
@@ -112,6 +114,7 @@ class _Bilevel:
         self._session, self._solve = session, architecture.solve
         self._budgets = architecture.stiffness is None
         self._stiffness = architecture.stiffness or 0.0
+        self._softest = self._stiffness if architecture.exact else np.inf
         self._growth = architecture.growth
         self._stiffest = min(self._growth**8, _HIGHEST_PRICE) * self._stiffness
         decomposition = session.decomposition
@@ -142,9 +145,7 @@ class _Bilevel:
             residual = max(self._record.inconsistency, self._record.dual_residual)
             restarts, best = (0, residual) if residual < 0.5 * best else (restarts + 1, best)
             if restarts >= _MOST_RESTARTS:
-                if self._failed and self._failed.number > last.number - 2 * _PATIENCE:
-                    last = self._failed
-                raise Halt(failure(last) or Status.STALLED, evidence=last)
+                raise self._ending(failure(last) or Status.STALLED, last)
             self._tether = 1.0
             yield from self._recentre(self._bundles.centre)
 
@@ -278,6 +279,9 @@ class _Bilevel:
             if self._scales_have_drifted():
                 self._drift *= 1.2  # new scales change the problem, so they must settle in the end
                 yield from self._recentre(proposal.targets)
+            elif self._is_too_stiff():
+                self._stiffness, self._stiffened = self._stiffness / self._growth, record.number
+                yield from self._recentre(proposal.targets)
         return record
 
     def _misses_a_bend(self, proposal: Proposal, hoped: float, planes: Sequence[Plane]) -> bool:
@@ -330,6 +334,13 @@ class _Bilevel:
         level = self._tether * proposal.length < 0.5 * np.sqrt(np.clip(miss, 0.0, 0.01))
         return bool(miss > 2 * ALLOWANCE * session.tol and settled and (level or self._budgets))
 
+    def _is_too_stiff(self) -> bool:
+        """Tell whether the penalty closes the gaps far better than the design yet deserves."""
+        record = self._record
+        closed = record.inconsistency < 1e-3 * record.dual_residual and record.dual_residual > 0.1
+        waited = record.number > self._stiffened + _GRACE
+        return closed and waited and self._stiffness > self._growth * self._softest
+
     def _stiffen(self) -> Iterator[Round]:
         if self._budgets:
             values = self._bundles.values
@@ -345,4 +356,11 @@ class _Bilevel:
     def _check_hope(self, hopeless: bool) -> None:
         if hopeless:
             apart = self._record.inconsistency > self._session.tol
-            raise Halt(Status.INFEASIBLE if apart else Status.STALLED, evidence=self._record)
+            raise self._ending(Status.INFEASIBLE if apart else Status.STALLED, self._record)
+
+    def _ending(self, status: Status, record: Round) -> Halt:
+        """Return the end of the run. A subproblem that failed of late is the likelier cause."""
+        failed = self._failed
+        if failed and failed.number > self._session.number - 2 * _PATIENCE:
+            return Halt(failure(failed) or status, evidence=failed)
+        return Halt(status, evidence=record)

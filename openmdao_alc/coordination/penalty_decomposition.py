@@ -59,4 +59,4 @@ def _solve_absolute(subproblem: Subproblem, request: Request) -> Optimum:
 
 
 inexact_penalty = Architecture(_solve_quadratic, stiffness=100.0)
-exact_penalty = Architecture(_solve_absolute, stiffness=3.0, growth=3.0)
+exact_penalty = Architecture(_solve_absolute, stiffness=3.0, growth=3.0, exact=True)

@@ -65,17 +65,19 @@ def stake(
 
     A small violation at a high price still makes a wrong objective.
     """
-    master, slopes = decomposition.master, np.concatenate([r.slopes for r in reports])
+    master = decomposition.master
+    # A copy's cost and the price of a constraint on it may cancel, but the whole model pays each.
+    slopes = np.concatenate([np.maximum(abs(r.slopes), np.abs(r.copy_costs)) for r in reports])
     priced = prices != 0
     bounds = np.where(prices < 0, master.row_upper, master.row_lower)[priced]
     unspent = np.nan_to_num(bounds - (master.matrix @ design)[priced], posinf=0.0, neginf=0.0)
-    total = float(np.abs(slopes * gaps).sum())
+    total = float(slopes @ np.abs(gaps))
     for block, report in zip(decomposition.blocks, reports, strict=True):
         if report.violation:
             held = report.solution.values[block.constraint_rows]
             excess = held - np.clip(held, block.constraint_lower, block.constraint_upper)
             total += float(np.abs(report.solution.constraint_multipliers * excess).sum())
-    worth = max(worth, 1e-5 * float(np.abs(slopes) @ sizes[decomposition.links]))
+    worth = max(worth, 1e-5 * float(slopes @ sizes[decomposition.links]))
     return total / worth, float(np.abs(prices[priced] * unspent).sum()) / worth
 
 

@@ -195,7 +195,7 @@ class Session:
             dual_residual, prices = residuals.dual_residual(
                 decomposition, reports, design, self._scales.reaches(sizes), strict
             )
-            worth = float(np.clip(abs(objective), 1e-10 * whole, whole))
+            worth = float(np.clip(abs(objective) / 2, 1e-10 * whole, whole))
             owed, unspent = residuals.stake(
                 decomposition, reports, design, gaps, sizes, prices, worth
             )

@@ -58,6 +58,8 @@ class Report:
     objective_swing: float
     link_floors: Array
     response: Response | None = None
+    copy_costs: Array | float = 0.0
+    """For each link that is a copy, the slope of the objective alone."""
 
 
 class Subproblem(Evaluator):
@@ -126,6 +128,7 @@ class Subproblem(Evaluator):
             finish.objective_swing,
             self.link_floors(model.scaled / model.sizes, model.sizes),
             None if reach is None else self._respond(finish, move, reach),
+            (model.scaled[0] / model.sizes)[self.block.copies] * (self.block.copies >= 0),
         )
 
     def _first_point(self, start: Array, move: Move | None) -> tuple[Array, float]:

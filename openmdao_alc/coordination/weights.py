@@ -66,6 +66,11 @@ class Weights:
         """Go on from these weights."""
         self._stiffness = self._stiffness * (weights / self.weights()) ** 2
 
+    def outweigh(self, multipliers: Array, sizes: Array) -> None:
+        """Let no multiplier push its terms further than their size, or they would run away."""
+        forces = np.abs(multipliers) * sizes / self._session.objective_size
+        self._stiffness = np.maximum(self._stiffness, np.minimum(forces, _STIFFEST))
+
     def stiffen(self) -> None:
         """Hold every constraint closer."""
         self._stiffness = np.minimum(4 * self._stiffness, _STIFFEST)

@@ -24,7 +24,7 @@ def budget(limit=6.0, second=lambda z: 4 / z[0]):
     return decompose(blocks, [[1, 1]], -np.inf, limit)
 
 
-@pytest.mark.parametrize("stiffness", [1e6, 1e12])
+@pytest.mark.parametrize("stiffness", [1e8, 1e12])
 def test_a_design_frozen_by_stiff_weights_is_consistent_but_no_success(stiffness):
     def frozen(session):
         session.begin()
