@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ..coordination.structure import Array, EvaluationError
+from ..coordination.structure import Array, EvaluationError, Indices
 from ..partition.graph import ancestors
 from .adapter.graph import Model
 from .adapter.partials import dependencies, differencing_of, has_partials, is_implicit
@@ -22,9 +22,8 @@ REACHES = (0.3, 3.0, 3.0, 30.0)
 
 
 @contextmanager
-def probing(model: Model, program: Program) -> Iterator[None]:
+def probing(model: Model, entries: Indices) -> Iterator[None]:
     """Probes go where the model may never have been. Whatever goes wrong there ends the probe."""
-    entries = program.entries
     before = model.outputs[entries]
     with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(Exception):
         warnings.simplefilter("ignore")
@@ -45,7 +44,7 @@ def looks_affine(model: Model, members: Sequence[int]) -> bool:
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in outputs])
     start = model.outputs[inputs]
     step = 0.1 * sizes_of(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
-    with probing(model, program):
+    with probing(model, program.entries):
         # The model's own outputs may be stale, as a solver that stops early leaves them.
         here, near, far = (program.trial(start + count * step) for count in range(3))
         size = np.abs(here) + np.abs(near) + np.abs(far)
@@ -59,7 +58,7 @@ def affine_sums(model: Model, members: Sequence[int], results: Sequence[int]) ->
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
     start = model.outputs[inputs]
     sizes, random = sizes_of(start), np.random.default_rng(0)
-    with probing(model, program):
+    with probing(model, program.entries):
         base = program.values(start)
         exact = program.linearization.exact
         slopes = program.jacobian(start) if exact else _secants(program, start, base, sizes)

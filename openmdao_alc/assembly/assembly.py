@@ -14,6 +14,7 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from ..coordination.structure import Array, EvaluationError
+from ..partition.cut import Knots
 from ..partition.partition import Partition
 from ..partition.placement import IsAffine
 from ..partition.search import find_partition
@@ -22,6 +23,7 @@ from .adapter.graph import Model, run_model
 from .adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from .adapter.system import Snapshot, forget_linearizations
 from .affine import holds, looks_affine
+from .balances import balances_among, loops_of_states
 from .build import Built
 from .entries import Couplings, Entries
 from .explain import describe, tabulate
@@ -122,14 +124,15 @@ class Assembly:
         self._designed = np.array(sorted(model.graph.design))
         with self._naming_the_driver():
             self._entries = entries = Entries(model, self._couplings)
-        # Whatever would be refused even if every gathering system were affine is refused now.
+        # Whatever would be refused however the probes turn out is refused now.
         asked: list[Sequence[int]] = []
 
         def assume_affine(members: Sequence[int]) -> bool:
             asked.append(members)
             return True
 
-        partition = self._find_partition(assume_affine)
+        loops = loops_of_states(model)
+        partition = self._find_partition(assume_affine, {} if self._wanted else loops)
 
         if not self._has_run:
             self._keep_within_bounds()
@@ -142,8 +145,9 @@ class Assembly:
                 return False
             return looks_affine(model, members)
 
-        if asked:
-            partition = self._find_partition(lambda members: is_affine(tuple(members)))
+        if asked or loops:
+            knots = {number: loops[number] for number in balances_among(model, loops)}
+            partition = self._find_partition(lambda members: is_affine(tuple(members)), knots)
         self._formulation = Formulation(model, partition, self._general)
         just_run.restore()  # the probes have moved some inputs
         self._built = built = Built(self._formulation, entries)
@@ -157,10 +161,10 @@ class Assembly:
         outputs, entries, at = self._model.outputs, self._entries, self._designed
         outputs[at] = np.clip(outputs[at], entries.lower[at], entries.upper[at])
 
-    def _find_partition(self, is_affine: IsAffine) -> Partition:
+    def _find_partition(self, is_affine: IsAffine, knots: Knots) -> Partition:
         graph = self._model.graph
         with self._naming_the_driver():
-            partition = find_partition(graph, is_affine, self._wanted)
+            partition = find_partition(graph, is_affine, knots, self._wanted)
             readers = Counter(entry for needs in partition.needs for entry in needs)
             linked = (e for e, count in readers.items() if count > 1 or e not in graph.design)
             self._refuse_wide(Counter(graph.variable_of(entry).name for entry in linked))

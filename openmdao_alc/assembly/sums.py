@@ -79,7 +79,7 @@ def inner_sums(
     if len(inputs) < LEAST_TERMS:
         return []
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
-    with probing(model, program):
+    with probing(model, program.entries):
         probes = _probe(program, model.outputs[inputs])
         if len(probes) < LEAST_PROBES:
             return []
@@ -116,7 +116,7 @@ def inner_sums_hold(
     weights = np.array([weight for total in sums.values() for weight in total.terms.values()])
 
     as_run, hold = Snapshot(model), False
-    with probing(model, program):
+    with probing(model, program.entries):
         slopes = program.jacobian(point)
         size = np.abs(values) + np.abs(slopes) @ np.abs(point)
         errors = np.abs(program.trial(gathered) - values)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from ..assembly.adapter.driver import constraint_bounds
+from ..assembly.adapter.failures import is_bad_point
 from ..assembly.adapter.graph import run_model
 from ..assembly.assembly import Assembly
 from ..coordination.records import Round, Status
@@ -38,7 +38,9 @@ class WholeModel:
         self._assembly.write_design(points, round_.design)
         try:
             run_model(self._driver)
-        except om.AnalysisError as error:
+        except Exception as error:
+            if not is_bad_point(error):
+                raise
             self._has_failed = True
             return f"the whole model fails at this design: {error}"
         self._has_failed = False

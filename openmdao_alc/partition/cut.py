@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from networkx.utils import UnionFind
 
 from .graph import ModelGraph, loops_in_order
+
+Knots = Mapping[int, Sequence[int]]
+"""For each component that cannot find its state by itself, the loop through which it does."""
 
 
 @dataclass
@@ -36,13 +39,14 @@ class Cut:
         self,
         graph: ModelGraph,
         systems: Mapping[str, list[int]],
+        knots: Knots,
         listed: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.graph = graph
         self.by_user = listed is not None
         self.nodes = [
             Node(name, paths, members, name in (listed or ()) and given, graph.needs(members))
-            for name, paths, given in _join(graph, systems, listed or {})
+            for name, paths, given in _join(graph, systems, knots, listed or {})
             for members in [sorted(number for path in paths for number in systems[path])]
         ]
         self.node_of = {n: at for at, node in enumerate(self.nodes) for n in node.members}
@@ -79,30 +83,39 @@ class Cut:
         return [at for part in parts for at in part]
 
 
-def _join(
-    graph: ModelGraph, systems: Mapping[str, list[int]], listed: Mapping[str, Sequence[str]]
-) -> list[tuple[str, list[str], bool]]:
-    """Return each node's name and systems, and whether the user listed them.
+def _inseparable(graph: ModelGraph, knots: Knots) -> Iterator[tuple[int, int, str]]:
+    """Yield pairs of components that no link can stand between, with what to say of the second."""
+    for number in sorted(graph.live):
+        for source in graph.live.intersection(graph.components[number].ties):
+            yield source, number, "reads a discrete output of it. Discrete values cannot be linked"
+    for number in {loop[0]: number for number, loop in knots.items()}.values():  # one a loop
+        for other in knots[number]:
+            yield other, number, "finds its state only through their loop. That cannot be cut"
 
-    Systems that pass a varying discrete value stay together, because only numbers can be linked.
-    """
+
+def _join(
+    graph: ModelGraph,
+    systems: Mapping[str, list[int]],
+    knots: Knots,
+    listed: Mapping[str, Sequence[str]],
+) -> list[tuple[str, list[str], bool]]:
+    """Return each node's name and systems, and whether the user listed them."""
     system_of = {number: path for path, members in systems.items() for number in members}
     joined = UnionFind(systems)
     for paths in listed.values():
         joined.union(*paths)
     named = {joined[paths[0]]: name for name, paths in listed.items()}
-    for number, path in system_of.items():
-        for source in graph.live.intersection(graph.components[number].ties):
-            other = system_of[source]
-            names = {named[root] for root in (joined[path], joined[other]) if root in named}
-            if len(names) > 1:
-                raise ValueError(
-                    f"the partition separates '{other}' from '{path}', which reads a discrete "
-                    "output of it. Discrete values cannot be linked: put both in one subproblem."
-                )
-            joined.union(path, other)
-            if names:
-                named[joined[path]] = names.pop()
+    for source, number, reason in _inseparable(graph, knots):
+        other, path = system_of[source], system_of[number]
+        names = {named[root] for root in (joined[path], joined[other]) if root in named}
+        if len(names) > 1:
+            raise ValueError(
+                f"the partition separates '{other}' from '{path}', which {reason}: "
+                "put both in one subproblem."
+            )
+        joined.union(path, other)
+        if names:
+            named[joined[path]] = names.pop()
 
     together: dict[str, list[str]] = {joined[paths[0]]: [] for paths in listed.values()}
     for path in systems:

@@ -5,7 +5,7 @@ Each consumer runs such a system for itself, so that the few are linked and not 
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Callable, Container, Sequence
 
 from .cut import Cut
 
@@ -41,6 +41,20 @@ def find_expanders(cut: Cut, anchors: Container[int], eager: bool) -> set[int]:
         ):
             expanders.add(at)
     return expanders
+
+
+def find_relays(cut: Cut, is_affine: Callable[[Sequence[int]], bool]) -> set[int]:
+    """Return the components that only pass design variables on, such as a trajectory's parameters.
+
+    Repeated like expanders, they leave the design variables to be linked, with their bounds.
+    """
+    relays: set[int] = set()
+    for at in cut.order:
+        node = cut.nodes[at]
+        is_lone = len(node.members) == 1 and not node.in_loop
+        if is_lone and node.consumers and node.sources <= relays and is_affine(node.members):
+            relays.add(at)
+    return relays
 
 
 def needs_through(cut: Cut, needs: set[int], expanders: dict[int, set[int]]) -> set[int]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from .cut import Cut
-from .expanders import find_expanders, needs_through
+from .expanders import find_expanders, find_relays, needs_through
 from .graph import reach
 from .partition import Decision, Partition, Role, Subproblem
 
@@ -25,12 +25,13 @@ class _Draft:
     reads: set[int] = field(default_factory=set)
 
 
-def place(cut: Cut, is_affine: IsAffine, eager: bool = False) -> Partition:
+def place(cut: Cut, is_affine: IsAffine, eager: bool = False, inner: bool = False) -> Partition:
     """Return the partition at one cut.
 
     With `eager`, components that read the same design variables side by side are kept apart.
+    An `inner` cut goes through groups that the user did not ask to have split.
     """
-    return _Placement(cut, is_affine, eager).partition()
+    return _Placement(cut, is_affine, eager).partition(inner)
 
 
 class _Placement:
@@ -42,11 +43,15 @@ class _Placement:
         self.readers: dict[int, list[int]] = defaultdict(list)  # the drafts that read each entry
         self.placed: dict[int, tuple[Role, str]] = {}  # by node
         self.expanders: dict[int, set[int]] = {}  # the needs of each
+        self.relays: set[int] = set()  # those of them that are repeated only for being affine
         self.moved: list[int] = []  # components taken out of linking groups
 
-    def partition(self) -> Partition:
+    def partition(self, inner: bool) -> Partition:
         anchors = self._anchors()
         expanders = find_expanders(self.cut, anchors, self.eager)
+        if inner:
+            self.relays = find_relays(self.cut, self.is_affine) - expanders
+            expanders |= self.relays
         for at in self.cut.order:
             if at in expanders:
                 self.expanders[at] = self._needs(at)
@@ -185,6 +190,8 @@ class _Placement:
         return {at: list(drafts) for at, drafts in hosts.items()}
 
     def _expansion(self, at: int) -> str:
+        if at in self.relays:
+            return "only passes design variables on"
         width = max(self.nodes[at].consumers.values())
         return f"expands {len(self.expanders[at])} values into {width}, which are not linked"
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 
-from .cut import Cut
+from .cut import Cut, Knots
 from .graph import ModelGraph, ancestors
 from .partition import Decision, Partition, Role, Subproblem
 from .placement import IsAffine, place
 
 NARROW = 24
-"""Inside a group, a subproblem may exchange this many entries, or one a local design variable."""
+"""Inside a group, a subproblem may exchange this many entries, or fewer than it designs."""
 PASSED_ON = 8
 """One that is in no loop and hands on more, and no fewer than it designs, only prepares inputs."""
 NEARLY_ALL = 0.8
@@ -22,28 +22,33 @@ TRIMMED = 0.9
 
 
 def find_partition(
-    graph: ModelGraph, is_affine: IsAffine, wanted: Mapping[str, Sequence[str]] | None = None
+    graph: ModelGraph,
+    is_affine: IsAffine,
+    knots: Knots,
+    wanted: Mapping[str, Sequence[str]] | None = None,
 ) -> Partition:
     """Return the partition that the user has `wanted`, or else the first good one from the top."""
     if wanted is None:
-        partition = _search(graph, is_affine)
+        partition = _search(graph, is_affine, knots)
     else:
-        partition = place(_cut_as_wanted(graph, wanted), is_affine)
+        partition = place(_cut_as_wanted(graph, knots, wanted), is_affine)
         if len(partition.subproblems) == 1:
             partition = _whole(graph, partition.subproblems[0].name, "")
     return replace(partition, decisions=[*partition.decisions, *_idle_systems(graph)])
 
 
-def _search(graph: ModelGraph, is_affine: IsAffine) -> Partition:
+def _search(graph: ModelGraph, is_affine: IsAffine, knots: Knots) -> Partition:
     """Go down until the model splits, and then into a subproblem that is nearly all of it."""
     note = "no two of its systems have design variables of their own or form a coupling loop"
+    if knots:
+        note = f"'{graph.components[min(knots)].path}' needs its whole loop to find its state"
     depths = dict.fromkeys(sorted(graph.live), 0)
     best: Partition | None = None
     to_open: Sequence[int] = list(depths)
     while systems := _open(graph, depths, to_open):
-        cut, is_top = Cut(graph, systems), max(depths.values()) == 1
+        cut, is_top = Cut(graph, systems, knots), max(depths.values()) == 1
         for eager in (False, True):
-            partition = place(cut, is_affine, eager)
+            partition = place(cut, is_affine, eager, inner=not is_top)
             if len(partition.subproblems) < 2 or (best and not _is_finer(partition, best)):
                 continue
             if not is_top and (
@@ -115,7 +120,7 @@ def _too_wide(cut: Cut, partition: Partition, earlier: Partition | None) -> str:
     ):
         own, new = len(needs - linked), linked - known
         passed_on = 0 if subproblem.name in in_loops else len((new - needs) & couplings)
-        if len(new) > max(NARROW, own) or passed_on > max(PASSED_ON, own - 1):
+        if len(new) > max(NARROW, own - 1) or passed_on > max(PASSED_ON, own - 1):
             return f"'{subproblem.name}' would exchange {len(linked)} values with the rest"
     return ""
 
@@ -155,7 +160,7 @@ def _idle_systems(graph: ModelGraph) -> Iterator[Decision]:
             yield Decision(top, Role.UNUSED, (), "feeds neither the objective nor a constraint")
 
 
-def _cut_as_wanted(graph: ModelGraph, wanted: Mapping[str, Sequence[str]]) -> Cut:
+def _cut_as_wanted(graph: ModelGraph, knots: Knots, wanted: Mapping[str, Sequence[str]]) -> Cut:
     """Return the cut at the user's systems, and at the largest systems that hold none of them."""
     owner = _check_paths(graph, wanted)
     opened = {group for path in owner for group in ancestors(path)}
@@ -173,7 +178,7 @@ def _cut_as_wanted(graph: ModelGraph, wanted: Mapping[str, Sequence[str]]) -> Cu
                 f"{', '.join(map(repr, wanted[name]))} lies on no path from a design variable to "
                 "the objective or a constraint. Leave it out of the partition."
             )
-    return Cut(graph, systems, listed)
+    return Cut(graph, systems, knots, listed)
 
 
 def _check_paths(graph: ModelGraph, wanted: Mapping[str, Sequence[str]]) -> dict[str, str]:

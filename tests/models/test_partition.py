@@ -175,6 +175,28 @@ def test_only_the_large_subproblem_is_opened_and_only_for_a_narrow_split():
     assert subproblems(chained) == ["small", "big"]
 
 
+def test_what_only_passes_design_variables_on_is_no_subproblem_inside_a_group():
+    def trip(*legs):
+        systems = {"trip.given": "p = 2 * r", "trip.spread": "q = p + 1"}
+        systems |= {f"trip.{x}": f"f{x} = ({x} - q)**2" for x in legs}
+        systems["trip.sum"] = "f = " + " + ".join(f"f{x}" for x in legs)
+        return split(sketch(systems, ["r", *legs]))
+
+    assert list(trip("a").subproblems) == ["model"]
+    partition = trip("a", "b")
+    assert list(partition.subproblems) == ["trip.a", "trip.b"]
+    assert links(partition) == {"r": ("shared", 1)}
+
+
+def test_a_subproblem_inside_a_group_must_keep_some_of_its_variables_to_itself():
+    systems = {
+        "phase.control": wide("rate = 2 * u", 30, "rate", "u"),
+        "phase.state": wide(["slope = x**2", "f = sum(x**2)"], 30, "slope", "x"),
+        "phase.defect": wide("g = slope - rate", 30, "g", "slope", "rate"),
+    }
+    assert list(split(sketch(systems, "ux", constraints={"g": LIMIT})).subproblems) == ["model"]
+
+
 def test_a_split_that_leaves_the_work_to_the_master_is_not_made():
     systems = {
         "shot.time": "t = a**2",

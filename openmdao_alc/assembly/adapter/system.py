@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
-import openmdao.api as om
 from openmdao.core.system import System
 
 from ...coordination.structure import Array, EvaluationError
 from ..slots import Slots
+from .failures import is_bad_point
 from .graph import Model
 from .solvers import converging, solvers_to_watch
 
@@ -32,7 +32,7 @@ class Calls:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._root._relevance._active = self._was_active.pop()
-        if isinstance(error, om.AnalysisError):
+        if is_bad_point(error):
             raise EvaluationError(str(error)) from error
 
 
@@ -76,8 +76,12 @@ class Unit:
         """Compute the system's outputs, with its own solvers."""
         system = self.system
         self.load(values)
-        with scaled(system), converging(self._solvers) if self._solvers else _NOTHING:
-            system._solve_nonlinear()
+        try:
+            with scaled(system), converging(self._solvers) if self._solvers else _NOTHING:
+                system._solve_nonlinear()
+        except Exception as error:
+            self._blame_inputs(error)
+            raise
         values[self.outputs] = system._outputs.asarray()
 
     def guess(self, values: Array) -> None:
@@ -92,9 +96,20 @@ class Unit:
     def residuals(self, values: Array) -> Array:
         """Return a component's residuals. An explicit one's are its results less its outputs."""
         self.load(values)
-        with scaled(self.system):
-            self.system._apply_nonlinear()
+        try:
+            with scaled(self.system):
+                self.system._apply_nonlinear()
+        except Exception as error:
+            self._blame_inputs(error)
+            raise
         return self.system._residuals.asarray(copy=True)
+
+    def _blame_inputs(self, error: Exception) -> None:
+        """A system that is handed NaN may raise anything, and the fault is the point's."""
+        inputs = self.system._inputs
+        for name, start, stop in inputs.ranges():
+            if not np.isfinite(inputs.asarray()[start:stop]).all():
+                raise EvaluationError(f"'{name}' is not finite: {error}") from error
 
     def fingerprint(self) -> bytes:
         """Return what changes whenever somebody runs the system at another point."""
