@@ -67,6 +67,15 @@ class Curvature:
         self._start_afresh(step, move, change, sizes)
         self._meet_secants(self._involved * move, (change - self._hessians @ step) * sizes, sizes)
 
+    def skip(self) -> None:
+        """Learn nothing from the step to the next point."""
+        self._anchor = None
+
+    @property
+    def last_point(self) -> Array | None:
+        """Where the next step is taken to begin."""
+        return None if self._anchor is None else self._anchor[0]
+
     def _start_afresh(self, step: Array, move: Array, change: Array, sizes: Array) -> None:
         """Replace the Hessians that a simpler guess has outdone on this step.
 

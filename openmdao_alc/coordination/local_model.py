@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from .memory import Kink
 from .penalty import Penalty
 from .qp import solve_dense
 from .structure import Array, Block
 
+KINK_MARGIN = 1e-8
+"""A step stops this far short of a kink, so that it is clear whose slopes hold there."""
 _LEAST_CURVATURE = 1e-8
 
 
@@ -19,7 +23,7 @@ class Step(NamedTuple):
 
     move: Array
     multipliers: Array
-    """For each variable's bounds and then each constraint: positive at an upper limit."""
+    """For each variable's bounds, each constraint and each kink: positive at an upper limit."""
     relaxed: bool
     """True if the constraints are out of reach, so that the step only approaches them."""
 
@@ -29,7 +33,7 @@ class LocalModel:
 
     A move is in units of the variables' sizes, the objective is in units of `objective_size`, and
     each constraint is in units of how far such moves take it. The limits on variables and on
-    constraints stand in one array, variables first.
+    constraints stand in one array, variables first. The planes of known kinks come last in it.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class LocalModel:
         jacobian: Array,
         sizes: Array,
         objective_size: float,
+        kinks: Sequence[Kink] = (),
     ) -> None:
         self.block, self.penalty, self.point, self.values = block, penalty, point, values
         self.sizes, self.objective_size = sizes, objective_size
@@ -55,6 +60,12 @@ class LocalModel:
         self.constraint_sizes = reach
         self.matrix = rows / reach[:, None]
         self.limit_sizes = np.concatenate([sizes, reach])
+        self._kink_room = np.zeros(len(kinks))
+        for index, kink in enumerate(kinks):
+            normal = kink.normal / (abs(kink.normal) @ sizes)
+            ahead = float(normal @ (kink.point - point))
+            self.matrix = np.vstack([self.matrix, np.copysign(1.0, ahead) * normal * sizes])
+            self._kink_room[index] = max(abs(ahead) - KINK_MARGIN, 0.0)
         self.links = scaled[block.link_rows]
         self.stiffness = 2 / objective_size * penalty.weights**2
         self.gradient, self.lower, self.upper = self._first_order(values)
@@ -67,7 +78,11 @@ class LocalModel:
         gradient = (self.scaled[0] - slopes @ self.links) / self.objective_size
         here = np.concatenate([self.point, values[block.constraint_rows]])
         lower, upper = block.limits
-        return gradient, (lower - here) / self.limit_sizes, (upper - here) / self.limit_sizes
+        lower, upper = (lower - here) / self.limit_sizes, (upper - here) / self.limit_sizes
+        if len(self._kink_room):
+            lower = np.append(lower, np.full(len(self._kink_room), -np.inf))
+            upper = np.append(upper, self._kink_room)
+        return gradient, lower, upper
 
     def curve(self, hessian: Array, damping: Array, multipliers: Array) -> None:
         """Take the Lagrangian's Hessian, and make the model convex.
@@ -90,6 +105,7 @@ class LocalModel:
         Curvature across the active limits is free: it is centred on the move that meets them.
         """
         whole = self.convex
+        multipliers = np.append(multipliers, self._kink_room < KINK_MARGIN)
         active = np.flatnonzero(multipliers)
         gaps = np.where(multipliers > 0, self.upper, self.lower)[active]
         active, gaps = active[np.abs(gaps) < 1], gaps[np.abs(gaps) < 1]

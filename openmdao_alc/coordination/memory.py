@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .curvature import Curvature
 from .sizes import Sizes
 from .structure import Array, Block
+
+
+class Kink(NamedTuple):
+    """A plane through `point`, across which the slopes of response `row` jump by `normal`."""
+
+    point: Array
+    normal: Array
+    row: int
+
+    def parts(self, first: Array, second: Array) -> bool:
+        """Tell whether the plane lies between two points."""
+        return bool(
+            (self.normal @ (first - self.point)) * (self.normal @ (second - self.point)) < 0
+        )
 
 
 @dataclass
@@ -21,6 +35,9 @@ class Memory:
     multipliers: Array
     """For each variable's bounds and then each local constraint: positive at an upper limit."""
     largest_swing: float = 0.0
+    kinks: list[Kink] = field(default_factory=list)
+    false_alarms: int = 0
+    """How many searches for a kink in a row have found none."""
     values: dict[bytes, Array | str] = field(default_factory=dict)
     """Responses by point, or why there are none."""
     jacobians: dict[bytes, Array] = field(default_factory=dict)

@@ -184,6 +184,12 @@ class _Search:
                 base, master = reached, None
                 session.adopt(record)
             yield replace(record, accepted=base is reached)
+            if base is not reached and reached is not None and session.find_kinks(record):
+                # The blocks have to answer again, for the master to hear of their kinks.
+                last = base.record
+                penalty = Penalty(last.targets, last.multipliers, last.weights)
+                base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
+                region.reopen()
         return base, telling
 
     def _try(self, base: _Base, plan: Plan, radius: float) -> tuple[Round, _Base | None]:

@@ -275,6 +275,7 @@ class _Extended:
             solution=replace(report.solution, point=point, values=values),
             slopes=report.slopes[links:] @ self.terms,
             link_floors=report.link_floors[:links],
+            copy_costs=0.0,
         )
         # The stopping test goes by the block's own sizes, which it checks before it is satisfied.
         tangent = Linearize(point, plain.objective_size)(subproblem)

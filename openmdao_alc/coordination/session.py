@@ -15,7 +15,7 @@ from .settings import Settings
 from .sizes import MasterSizes
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import Inspect, Remeasure, Survey
+from .survey import FindKink, Inspect, Remeasure, Survey
 from .tasks import Answer, Executor, Optimize, Task
 
 
@@ -240,6 +240,14 @@ class Session:
         whole = record.objective_size * len(record.solutions)
         self._strictness = residuals.strictness(record.objective, whole)
         self._largest_swing = max(self._largest_swing, record.objective_size)
+
+    def find_kinks(self, record: Round) -> bool:
+        """Look for kinks on the way to a round that fell short of its plan. Tell if any is new."""
+        tasks = {
+            index: FindKink(self.points[index], solution.point, self.objective_size)
+            for index, solution in enumerate(record.solutions)
+        }
+        return any(self.run(tasks).values())
 
     def converged(self, record: Round) -> bool:
         """Tell whether both residuals are within tolerance, and every subproblem was solved."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from . import kinks
 from .evaluator import Evaluator
 from .local_model import LocalModel, Step
 from .penalty import Penalty
@@ -26,6 +27,7 @@ _DAMPING = 0.3
 _NOISE = 1e-11
 """A change of the merit below this share of the objective's size may be rounding."""
 _SHORT_STEP = 1e-2
+_KINK_STEP = 0.05
 _SLOPE_ERROR = 1e-2
 _VALUE_ERROR = 1e-6
 _PATIENCE = 6
@@ -89,9 +91,8 @@ class Search:
             )
             if not step.relaxed:
                 self._slopes = slopes
-                self._memory.multipliers = (
-                    step.multipliers * model.objective_size / model.limit_sizes
-                )
+                limits = step.multipliers[: len(model.limit_sizes)]
+                self._memory.multipliers = limits * model.objective_size / model.limit_sizes
             within = error <= self._tolerance and not step.relaxed
             close = close + 1 if within else 0
             if within and (length <= max(self._tolerance, self.settled_step) or close > _PATIENCE):
@@ -146,7 +147,7 @@ class Search:
             return SolveStatus.INFEASIBLE, "its own constraints cannot be met from here"
         return SolveStatus.UNFINISHED, f"its optimality stopped improving at {error:.1e}"
 
-    def _weighting(self) -> Array:
+    def weighting(self) -> Array:
         """Return the multiplier of each response in the Lagrangian."""
         count = len(self._block.start)
         return np.concatenate([[1.0], self._memory.multipliers[count:], -self._slopes])
@@ -158,11 +159,13 @@ class Search:
             sizes = evaluator.rescale(point, jacobian, self._objective_size)
         else:
             sizes = memory.sizes.at(point)
-        weighting = self._weighting()
-        memory.curvature.learn(point, jacobian, sizes, weighting)
+        weighting = self.weighting()
+        self._learn(point, jacobian, sizes)
         self._swing = evaluator.objective_swing(point, jacobian, sizes)
         size = max(self._objective_size, self._swing)
-        model = LocalModel(self._block, self._penalty, point, values, jacobian, sizes, size)
+        model = LocalModel(
+            self._block, self._penalty, point, values, jacobian, sizes, size, memory.kinks
+        )
         # Where nothing is learned yet, a slope is taken to fade over about the variable's size.
         # This damping goes with the steps, so the last of them are Newton's. A variable that
         # cannot reach zero often enters as a power, which curves more: a guess for the first steps.
@@ -179,9 +182,20 @@ class Search:
             point = self._moved(model, sign * _PROBE_STEP * direction / np.abs(direction).max())
             if np.abs((point - model.point) / model.sizes).max() > 0.1 * _PROBE_STEP:
                 if self._try(point) is not None and self._differentiable(point):
-                    jacobian = self._evaluator.jacobian(point)
-                    self._memory.curvature.learn(point, jacobian, model.sizes, self._weighting())
+                    self._learn(point, self._evaluator.jacobian(point), model.sizes)
                 return
+
+    def _learn(self, point: Array, jacobian: Array, sizes: Array) -> None:
+        memory, last = self._memory, self._memory.curvature.last_point
+        if last is not None:
+            if (
+                abs((point - last) / sizes).max() < _KINK_STEP
+                and last.tobytes() in memory.jacobians
+            ):
+                kinks.notice(self._evaluator, last, point, self._objective_size)
+            if any(kink.parts(last, point) for kink in memory.kinks):
+                memory.curvature.skip()
+        memory.curvature.learn(point, jacobian, sizes, self.weighting())
 
     def _moved(self, model: LocalModel, move: Array) -> Array:
         point = model.point + move * model.sizes

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from . import kinks
 from .evaluator import Evaluator
 from .penalty import Penalty
 from .records import Solution, SolveStatus
 from .response import Response, condense
 from .sqp import Finish, Search
 from .structure import Array, Block, EvaluationError
+
+_MOST_CROSSINGS = 8
+_KINK_SEARCH = 1e-3
+"""How far beyond a failed search a kink is looked for."""
 
 
 @dataclass(frozen=True)
@@ -107,12 +112,15 @@ class Subproblem(Evaluator):
             else:
                 search.leash = max(reach / 2, 0.1)
             finish = self._search(search, penalty, start, tolerance, stride)
+            finish = self._past_kinks(search, finish, tolerance)
         except EvaluationError as error:
             return self._failure(start, str(error))
         finally:
             self._penalty = None
         model = finish.model
-        prices = -finish.step.multipliers[len(start) :] * model.objective_size
+        prices = (
+            -finish.step.multipliers[len(start) : len(model.limit_sizes)] * model.objective_size
+        )
         return Report(
             Solution(
                 finish.status,
@@ -182,6 +190,27 @@ class Subproblem(Evaluator):
         # A claim is not taken on trust: the built-in optimizer checks it, and adds any digits that
         # are missing. After a failure it only looks, since the point may be optimal all the same.
         return search.run(point, min(stride, 1e-2), limit=None if claimed else 0)
+
+    def _past_kinks(self, search: Search, finish: Finish, tolerance: float) -> Finish:
+        """Go on where a kink stopped the search, or where one cannot hold it."""
+        for left in range(_MOST_CROSSINGS, -1, -1):
+            model, step, onward = finish.model, finish.step, None
+            holding = step.multipliers[len(model.limit_sizes) :]
+            if holding.any() and not step.relaxed:
+                error, onward = kinks.judge(self, model, holding, search.weighting(), tolerance)
+                stationarity = finish.stationarity + error * model.objective_size
+                finish = replace(finish, stationarity=stationarity)
+            if not left:
+                break
+            if onward is None and finish.status is SolveStatus.UNFINISHED and step.move.any():
+                ahead = model.point + _KINK_SEARCH * step.move / abs(step.move).max() * model.sizes
+                ahead = np.clip(ahead, self.block.lower, self.block.upper)
+                if kinks.locate(self, model.point, ahead, model.objective_size):
+                    onward = model.point
+            if onward is None:
+                break
+            finish = search.run(onward, 1e-2)
+        return finish
 
     def _respond(self, finish: Finish, move: Move | None, reach: float) -> Response | None:
         """Return the response, unless the point is too far from a solution to speak for one."""

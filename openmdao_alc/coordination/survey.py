@@ -1,4 +1,4 @@
-"""Tasks that take a block's measure: at a start, and again before success is claimed."""
+"""Tasks that take a block's measure: at a start, after a failed step, and before success."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import kinks
 from .memory import Memory
 from .structure import Array, EvaluationError
 from .subproblem import Subproblem
@@ -81,6 +82,20 @@ def _off_the_ridge(
             return nudged, *found
         flat = sloped
     return point, values, jacobian
+
+
+@dataclass(frozen=True)
+class FindKink:
+    """A task that tells whether it found a kink between two points."""
+
+    near: Array
+    far: Array
+    objective_size: float
+
+    def __call__(self, subproblem: Subproblem) -> bool:
+        # The linking functions are cheap, and the likeliest to have kinks.
+        sharpness = 0.0 if subproblem.block.in_master else kinks.SHARP
+        return kinks.locate(subproblem, self.near, self.far, self.objective_size, sharpness)
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,10 @@ class TrustRegion:
         self.caution = min(30 * self.caution, 1.0)
         self._idle += 1
 
+    def reopen(self) -> None:
+        """Take note that the cause of the short steps has been found."""
+        self.radius = max(self.radius, 0.2 * FIRST_RADIUS)
+
     def judge(self, trial: Trial) -> bool:
         """Tell whether to accept the round, and set the next radius."""
         length, before, gap = min(trial.length, self.radius), trial.gap_before, trial.achieved.gap
