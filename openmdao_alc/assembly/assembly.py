@@ -29,6 +29,7 @@ from .entries import Couplings, Entries
 from .explain import describe, tabulate
 from .formulation import Formulation
 from .program import Program
+from .schedule import first_out_of_order
 from .sums import inner_sums_hold
 
 __all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]
@@ -245,6 +246,12 @@ class Assembly:
             warn(
                 f"the model is solved as one subproblem, because {partition.note}. "
                 "To split it all the same, name its parts in the partition option."
+            )
+        if pair := first_out_of_order(self._model):
+            warn(
+                f"'{pair[0]}' runs before '{pair[1]}', which it reads from, and no solver iterates "
+                "over them, so one run of the model gives stale values. Reorder them, or give "
+                "their group a nonlinear solver."
             )
         terms = (total.terms for total in self._formulation.sums.values())
         couplings = set(self._built.linked).union(*terms) - self._model.graph.design

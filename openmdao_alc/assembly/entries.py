@@ -9,6 +9,7 @@ import numpy as np
 
 from .adapter.goals import Goal
 from .adapter.graph import Model
+from .adapter.tables import table_ranges
 from .layout import Kind, Label
 from .program import Sum
 
@@ -30,6 +31,9 @@ class Entries:
         self.sizes = np.full(model.outputs.size, np.nan)
         self.lower = np.full(len(self.sizes), -np.inf)
         self.upper = np.full(len(self.sizes), np.inf)
+        for entries, lower, upper in table_ranges(model):
+            np.maximum.at(self.lower, entries, lower)
+            np.minimum.at(self.upper, entries, upper)
         self.described: dict[str, range] = {}
         """The couplings that the user has bounded or scaled."""
         if couplings is not None and not isinstance(couplings, Mapping):

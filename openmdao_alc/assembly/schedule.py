@@ -56,6 +56,19 @@ def schedule(model: Model, members: Iterable[int]) -> list[Item]:
     return items
 
 
+def first_out_of_order(model: Model) -> tuple[str, str] | None:
+    """Return a component that runs before its source with no solver over both, and that source."""
+    graph = model.graph
+    for number in sorted(graph.needed):
+        for source in graph.upstream[number]:
+            if source > number:
+                early, late = graph.components[number].path, graph.components[source].path
+                above = set(ancestors(early)).intersection(ancestors(late))
+                if not any(iterates(model.systems[group]) for group in above):
+                    return early, late
+    return None
+
+
 def _solving_group(model: Model, loop: Sequence[int], inside: set[int]) -> list[str]:
     """Return the largest unsplit group with a solver for `loop`, if there is one."""
     found = []

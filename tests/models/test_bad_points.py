@@ -67,6 +67,27 @@ def test_the_same_error_at_a_good_point_reaches_the_user():
         block.functions.values(np.array([-1.0]))
 
 
+def test_the_copies_that_a_table_reads_keep_within_it():
+    def build(extrapolate=False):
+        table = om.MetaModelStructuredComp(method="lagrange2", extrapolate=extrapolate)
+        grid = np.linspace(0, 400, 9)
+        table.add_input("ma", 100.0, grid, units="cm")
+        table.add_input("mb", 100.0, grid, units="cm")
+        table.add_output("q", 1.0, ((grid[:, None] - 390) ** 2 + (grid - 10) ** 2) / 1e4)
+        metres = {"units": "m"}
+        parts = {
+            "A": om.ExecComp(["fa = (a - 3)**2", "ma = a + 0.1 * a**2"], ma=metres),
+            "B": om.ExecComp(["fb = 2 * (b - 2)**2", "mb = b + 0.2 * b**2"], mb=metres),
+        }
+        return pair(parts | {"table": table, "sum": "f = 30 * q + fa + fb"})
+
+    block = assemble(build()).decomposition.blocks[-1]
+    at = block.variable_names.index("ma")
+    assert (block.lower[at], block.upper[at]) == pytest.approx((0, 4), abs=1e-8)
+    optimum = solve_all_in_one(build(extrapolate=True))  # or else it stops at its first step
+    assert optimize(build()) == pytest.approx(optimum, rel=1e-5)
+
+
 class Node(om.ImplicitComponent):
     """Like a balance, but it declares a partial by its state all the same."""
 

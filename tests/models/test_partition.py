@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import openmdao.api as om
@@ -233,6 +234,18 @@ def test_a_wide_loop_inside_a_group_is_left_whole_with_a_warning():
     ):
         assert list(a.partition.subproblems) == ["model"]
     assert_matches_model(prob, a)
+
+
+def test_a_model_that_is_out_of_order_gets_a_warning():
+    systems = {"sum": "f = fa + fb", "A": "fa = a**2", "B": "fb = b**2"}
+    prob = sketch(systems, "ab")
+    prob.final_setup()
+    with pytest.warns(om.DriverWarning, match="'sum' runs before 'A'"), Assembly(prob.driver):
+        pass
+    prob.model.options["auto_order"] = True
+    prob.setup().final_setup()
+    with warnings.catch_warnings(action="error", category=om.DriverWarning), Assembly(prob.driver):
+        pass
 
 
 def test_too_wide_a_link_is_refused_before_any_evaluation():
