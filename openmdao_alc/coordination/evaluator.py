@@ -144,7 +144,8 @@ class Evaluator:
         runs = (2 * np.abs(steps) * slopes)[curved] / changes[curved]
         moves = moves.copy()
         moves[curved] = np.minimum(moves[curved], np.sqrt(moves[curved] * runs))
-        return moves
+        # A slope that changes faster than a cubic's, as in a KS function, says nothing of far away.
+        return np.where(bold & (changes > 0.025 * slopes), np.minimum(moves, magnitudes), moves)
 
     def objective_swing(self, point: Array, jacobian: Array, sizes: Array) -> float:
         """Return the size of the objective: how far it moves, which no offset changes."""

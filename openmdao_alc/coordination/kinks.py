@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .evaluator import Evaluator
-from .local_model import KINK_MARGIN, LocalModel
+from .local_model import LocalModel
 from .memory import Kink, Memory
 from .structure import Array, EvaluationError
 
+_MARGIN = 1e-8
+_SMEAR = 1e-4
 _LEAST_JUMP = 1e-2
 SHARP, _ALARMING = 3.0, 15.0
 """A smooth function's scaled slopes seldom change by so many times the scaled step."""
@@ -43,35 +45,61 @@ def locate(
     if any(kink.parts(near, far) for kink in memory.kinks):
         return False
     try:
-        ends = [(point, _slopes(evaluator, point)) for point in (near, far)]
-        scale = np.maximum(abs(ends[0][1]), abs(ends[1][1])) @ sizes + 1e-300
-        scale[0] = max(scale[0], objective_size)
-
-        def jumps(first: Array, second: Array) -> Array:
-            return abs(first - second) @ sizes / scale
-
-        jump, length = jumps(ends[0][1], ends[1][1]).max(), abs((far - near) / sizes).max()
-        if jump < sharpness * length or not length:
-            return False
-        while jump > _LEAST_JUMP and length > 0.1 * KINK_MARGIN:
-            point = (ends[0][0] + ends[1][0]) / 2
-            slopes = _slopes(evaluator, point)
-            halves = [jumps(slopes, end[1]).max() for end in ends]
-            ends[int(np.argmin(halves))] = point, slopes
-            jump, length = max(halves) * (max(halves) > 0.65 * jump), length / 2
+        found = _bisect(evaluator, near, far, sizes, objective_size, sharpness)
     except EvaluationError:
         return False
-    if jump <= _LEAST_JUMP:
+    if found is None:
         return False
-    row = int(np.argmax(jumps(ends[0][1], ends[1][1])))
-    normal = ends[1][1][row] - ends[0][1][row]
-    normal[abs(normal) * sizes < 1e-6 * (abs(normal) @ sizes)] = 0.0
-    found = Kink((ends[0][0] + ends[1][0]) / 2, normal, row)
     others = [kink for kink in memory.kinks if not _is_replaced(kink, found, sizes)]
     memory.kinks = [*others[1 - _MOST_KINKS :], found]
     if len(others) == len(memory.kinks) - 1:
         memory.curvature = Memory.blank(evaluator.block).curvature  # it took the kink for a bend
     return True
+
+
+def _bisect(
+    evaluator: Evaluator,
+    near: Array,
+    far: Array,
+    sizes: Array,
+    objective_size: float,
+    sharpness: float,
+) -> Kink | None:
+    """Follow the half in which the slopes change more. A smooth function's change halves too."""
+    ends = [(point, _slopes(evaluator, point)) for point in (near, far)]
+    scale = np.maximum(abs(ends[0][1]), abs(ends[1][1])) @ sizes + 1e-300
+    scale[0] = max(scale[0], objective_size)
+
+    def jumps(first: Array, second: Array) -> Array:
+        return abs(first - second) @ sizes / scale
+
+    jump, length = jumps(ends[0][1], ends[1][1]).max(), abs((far - near) / sizes).max()
+    if jump < max(sharpness * length, _LEAST_JUMP) or not length:
+        return None
+    whole, spread, smear = length, 0.0, _SMEAR * evaluator.memory.takes_smears
+    while length > 0.1 * _MARGIN:
+        point = (ends[0][0] + ends[1][0]) / 2
+        slopes = _slopes(evaluator, point)
+        halves = [jumps(slopes, end[1]).max() for end in ends]
+        ends[int(np.argmin(halves))] = point, slopes
+        jump, share, length = max(halves), max(halves) / jump, length / 2
+        if jump > _LEAST_JUMP and length < min(smear, whole / 3) and share < 0.95:
+            spread = 4 * length / whole  # finite differences smear a kink over their step
+            break
+        if jump <= _LEAST_JUMP or share < 0.65:
+            return None
+    point, sides = (ends[0][0] + ends[1][0]) / 2, [ends[0][1], ends[1][1]]
+    if spread:
+        block = evaluator.block
+        beside = [point + sign * spread * (far - near) for sign in (-1, 1)]
+        sides = [_slopes(evaluator, np.clip(at, block.lower, block.upper)) for at in beside]
+    row = int(np.argmax(jumps(*sides)))
+    normal = sides[1][row] - sides[0][row]
+    normal[abs(normal) * sizes < 1e-6 * (abs(normal) @ sizes)] = 0.0
+    if not normal.any():
+        return None
+    margin = spread * abs(normal @ (far - near)) / (abs(normal) @ sizes)
+    return Kink(point, normal, row, max(margin, _MARGIN))
 
 
 def _slopes(evaluator: Evaluator, point: Array) -> Array:
@@ -109,7 +137,13 @@ def judge(
     active = np.flatnonzero(multipliers)
     normals = model.matrix[len(model.constraint_sizes) :][active]
     room = model.upper[len(model.upper) - len(multipliers) :][active]
-    moves = np.linalg.pinv(normals, 1e-6).T * (room + 2 * KINK_MARGIN)[:, None]  # one plane each
+    margins = np.array([memory.kinks[index].margin for index in active])
+    moves = np.linalg.pinv(normals, 1e-6).T * (room + 2 * margins)[:, None]  # one plane each
+    if margins.max() > _MARGIN and multipliers[active] @ margins > 10 * tolerance:
+        # The margin is now the main error. Within it, this may be a sharp but smooth bend.
+        memory.kinks = [kink for kink in memory.kinks if kink.margin == _MARGIN]
+        memory.takes_smears = False
+        return Verdict(float(multipliers.sum()), model.point)
     here = evaluator.jacobian(model.point)
 
     def across(move: Array) -> tuple[Array, Array]:
@@ -137,4 +171,5 @@ def judge(
             shares /= shares.sum()
     error = float(abs(shares @ jumps - multipliers[active] @ normals).max())
     overrun = error > tolerance and (usage > shares).any()
+    error = max(error, float(multipliers[active] @ margins))  # what stopping short costs
     return Verdict(error, points[int(np.argmax(usage))] if overrun else None)

@@ -13,8 +13,6 @@ from .penalty import Penalty
 from .qp import solve_dense
 from .structure import Array, Block
 
-KINK_MARGIN = 1e-8
-"""A step stops this far short of a kink, so that it is clear whose slopes hold there."""
 _LEAST_CURVATURE = 1e-8
 
 
@@ -65,7 +63,7 @@ class LocalModel:
             normal = kink.normal / (abs(kink.normal) @ sizes)
             ahead = float(normal @ (kink.point - point))
             self.matrix = np.vstack([self.matrix, np.copysign(1.0, ahead) * normal * sizes])
-            self._kink_room[index] = max(abs(ahead) - KINK_MARGIN, 0.0)
+            self._kink_room[index] = max(abs(ahead) - kink.margin, 0.0)
         self.links = scaled[block.link_rows]
         self.stiffness = 2 / objective_size * penalty.weights**2
         self.gradient, self.lower, self.upper = self._first_order(values)
@@ -105,7 +103,7 @@ class LocalModel:
         Curvature across the active limits is free: it is centred on the move that meets them.
         """
         whole = self.convex
-        multipliers = np.append(multipliers, self._kink_room < KINK_MARGIN)
+        multipliers = np.append(multipliers, self._kink_room < 1e-8)
         active = np.flatnonzero(multipliers)
         gaps = np.where(multipliers > 0, self.upper, self.lower)[active]
         active, gaps = active[np.abs(gaps) < 1], gaps[np.abs(gaps) < 1]

@@ -18,6 +18,8 @@ class Kink(NamedTuple):
     point: Array
     normal: Array
     row: int
+    margin: float
+    """A step stops this scaled distance short, so that it is clear whose slopes hold there."""
 
     def parts(self, first: Array, second: Array) -> bool:
         """Tell whether the plane lies between two points."""
@@ -36,6 +38,8 @@ class Memory:
     """For each variable's bounds and then each local constraint: positive at an upper limit."""
     largest_swing: float = 0.0
     kinks: list[Kink] = field(default_factory=list)
+    takes_smears: bool = True
+    """Whether a bend too sharp to follow may count as a kink."""
     false_alarms: int = 0
     """How many searches for a kink in a row have found none."""
     values: dict[bytes, Array | str] = field(default_factory=dict)
