@@ -15,8 +15,10 @@ from .settings import Settings
 from .sizes import MasterSizes
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import FindKink, Inspect, Remeasure, Survey
+from .survey import FindKink, Inspect, Narrow, Remeasure, Survey
 from .tasks import Answer, Executor, Optimize, Task
+
+_DISAGREEMENT = 30.0
 
 
 class Halt(Exception):
@@ -53,6 +55,8 @@ class Session:
         self.sizes = np.ones(len(self.design))
         self.objective_size = 1.0
         self._largest_swing, self._strictness = 0.0, 1.0
+        self._slopes = np.zeros(len(self.links))
+        """The links' multipliers in the round that was last assessed."""
 
     def run(self, tasks: Mapping[int, Task[Answer]]) -> dict[int, Answer]:
         """Run tasks that do not depend on each other, by block, and charge their cost."""
@@ -72,7 +76,16 @@ class Session:
         if all(np.array_equal(block.middle, block.start) for block in blocks):
             return False
         self.restart, self._scales = None, MasterSizes(self.decomposition)
-        self._begin_at([block.middle for block in blocks], afresh=True)
+        responses = self._begin_at([block.middle for block in blocks], afresh=True)
+        # The couplings' copies still hold the values of the first start.
+        links, made = self.decomposition.links, np.full(len(self.design), np.nan)
+        computed = np.concatenate([block.copies < 0 for block in blocks])
+        made[links[computed]] = responses[computed]
+        starts = [point.copy() for point in self.points]
+        for block, start in zip(blocks, starts, strict=True):
+            known = (block.copies >= 0) & ~np.isnan(made[block.links])
+            start[block.copies[known]] = made[block.links[known]]
+        self._begin_at(starts, afresh=True)
         return True
 
     def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
@@ -104,12 +117,30 @@ class Session:
                 starts[index][noise] = 0.0
         return starts
 
+    def _narrowed(self, surveys: Sequence[Survey]) -> dict[int, Survey]:
+        """Measure again the blocks that size a copy far above what its other holders do.
+
+        A block that hardly feels a copy, as a KS function its lesser terms, cannot tell its size.
+        """
+        decomposition, links = self.decomposition, self.decomposition.links
+        floors = np.concatenate([found.link_floors for found in surveys])
+        magnitudes = np.abs(self.responses([found.values for found in surveys]))
+        own, least = np.maximum(floors, magnitudes), np.full(len(self.design), np.inf)
+        np.minimum.at(least, links, np.where(own > 0, own, np.inf))
+        limits = _DISAGREEMENT * least[links]
+        tasks = {
+            index: Narrow(surveys[index].point, limits[span])
+            for index, span in enumerate(decomposition.spans)
+            if (floors[span] > limits[span]).any()
+        }
+        return self.run(tasks) if tasks else {}
+
     def _begin_at(self, starts: Sequence[Array], afresh: bool) -> Array:
         by_block = self._survey(dict(enumerate(starts)), afresh)
         for _ in range(3):
             if cleaner := self._without_noise(by_block):
                 by_block |= self._survey(cleaner, afresh=True)
-        surveys = list(by_block.values())
+        surveys = list((by_block | self._narrowed(list(by_block.values()))).values())
         self.points = [found.point for found in surveys]
         responses = self.responses([found.values for found in surveys])
         floors = np.concatenate([found.link_floors for found in surveys])
@@ -174,6 +205,7 @@ class Session:
         decomposition, master = self.decomposition, self.decomposition.master
         solutions = [report.solution for report in reports]
         responses = self.responses([solution.values for solution in solutions])
+        self._slopes = np.concatenate([report.slopes for report in reports])
         costs, self._unreported = self._unreported, [Cost()] * len(solutions)
         objective = master.offset + sum(float(solution.values[0]) for solution in solutions)
         design, sizes, size = self.design, self.sizes, self.objective_size
@@ -258,19 +290,24 @@ class Session:
     def scales_hold(self, record: Round) -> bool:
         """Tell whether a converged round's sizes are borne out where it stands.
 
-        Sizes that are left over from a far start would make any gap look small. If some are, they
-        shrink here, and a later round has to converge against the new ones.
+        Sizes that are left over from a far start would make any gap look small, and sizes that are
+        too small any force. They are mended here, and a later round has to converge against them.
         """
+        decomposition, master = self.decomposition, self.decomposition.master
+        forces = master.cost + decomposition.gather(self._slopes) - record.prices @ master.matrix
+        forces, size = forces[decomposition.links], record.objective_size
         tasks = {
-            index: Remeasure(solution.point, record.objective_size)
-            for index, solution in enumerate(record.solutions)
+            index: Remeasure(
+                record.solutions[index], self._slopes[span], forces[span], size, self.tol
+            )
+            for index, span in enumerate(decomposition.spans)
         }
-        ratios, floors, swings, proven = zip(*self.run(tasks).values(), strict=True)
+        holds, floors, old_swings, swings = zip(*self.run(tasks).values(), strict=True)
         self._scales.distrust_past()
-        self.objective_size = record.objective_size
+        self.objective_size = size
         sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
-        least = min(*ratios, (sizes / record.sizes).min(initial=1.0))
-        return bool(least > 0.2 and sum(proven) >= 0.2 * sum(swings))
+        shrunk = (sizes <= 0.2 * record.sizes).any() or sum(swings) < 0.2 * sum(old_swings)
+        return all(holds) and not shrunk
 
     def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
         return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

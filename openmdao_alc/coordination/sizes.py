@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .structure import Array, Decomposition
+from .structure import Array, Decomposition, Indices
 
 MATTERS = 0.1
 """A change in a function matters if it is this share of what the other variables cause."""
+_SIGNED_SHARE = 0.1
 _UNIT = 1.0
 """Where nothing else sizes a variable at zero, its past does. That is only trusted this far when
 success is at stake, since a start can be wrong by any factor. It is the one absolute number."""
@@ -38,7 +39,9 @@ class Sizes:
         self._span = np.where(upper > lower, upper - lower, np.inf)
         self.signed = (lower > 0) | (upper < 0)
         self._depth = np.where(self.signed, 1e-6, depth)
-        self._guess = self._peak = self._floor = np.zeros(len(lower))
+        # One that cannot reach zero mostly goes by its magnitude, but its bound may be next to it.
+        self._share = np.where(self.signed, _SIGNED_SHARE, 1.0)
+        self._guess = self._peak = self._floor = self._least = np.zeros(len(lower))
         self.started = self._wary = False
 
     def start(self, values: Array, hints: Array) -> None:
@@ -46,7 +49,7 @@ class Sizes:
         blind = np.where(self._span < 1e15, self._span / 4, 1.0) * (values == 0)
         self._guess = np.where(np.isfinite(hints), np.minimum(hints, self._span / 4), blind)
         self._peak = np.abs(values)
-        self._floor = np.where(self.signed, 0.0, self._guess)
+        self._floor = self._share * self._guess
         self.started = True
 
     def follow(self, values: Array, hints: Array) -> None:
@@ -59,9 +62,26 @@ class Sizes:
         )
         past = np.minimum(past, _UNIT) if self._wary else past
         blind = 0.0 if self._wary else MATTERS * past
-        hints = np.where(self.signed, 0.0, np.where(np.isfinite(hints), hints, blind))
+        hints = np.where(np.isfinite(hints), hints, blind)
         ceiling = np.maximum(self._peak, self._guess)
-        self._floor = np.maximum(np.minimum(hints, ceiling), self._depth * past)
+        self._floor = np.maximum(self._share * np.minimum(hints, ceiling), self._depth * past)
+        np.maximum(self._floor, self._least, out=self._floor)
+
+    def widen(self, sizes: Array, moves: Array, urges: Array) -> bool:
+        """Size variables by `moves` from now on, if their `urges` over those are above one.
+
+        Tell whether there were any. Only moves far beyond the present `sizes` count.
+        """
+        moves = MATTERS * np.minimum(moves, np.minimum(self._span, np.maximum(1e3 * sizes, _UNIT)))
+        hidden = (moves > 30 * sizes) & (urges * moves > 1)
+        self._least = np.where(hidden, moves, self._least)
+        self._floor = np.maximum(self._floor, self._least)
+        return bool(hidden.any())
+
+    def narrow(self, indices: Indices, limits: Array) -> None:
+        """Lower the first guesses for these variables to what others know of them."""
+        self._guess[indices] = np.minimum(self._guess[indices], limits)
+        self._floor = np.minimum(self._floor, self._guess)
 
     def distrust_past(self) -> None:
         """From now on, let no floor rest on large values that the variables merely once had."""

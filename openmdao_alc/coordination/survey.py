@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from . import kinks
 from .memory import Memory
+from .records import Solution
 from .structure import Array, EvaluationError
 from .subproblem import Subproblem
 
@@ -50,14 +52,19 @@ def _survey(subproblem: Subproblem, start: Array) -> Survey | str:
             reasons.append(str(error))
             continue
         point, values, jacobian = _off_the_ridge(subproblem, point, values, jacobian, inward)
-        sizes = subproblem.rescale(point, jacobian, 1.0)
-        return Survey(
-            point,
-            values,
-            subproblem.objective_swing(point, jacobian, sizes),
-            subproblem.link_floors(jacobian, sizes),
-        )
+        subproblem.rescale(point, jacobian, 1.0)
+        return _measure(subproblem, point)
     return reasons[0]
+
+
+def _measure(subproblem: Subproblem, point: Array) -> Survey:
+    jacobian, sizes = subproblem.jacobian(point), subproblem.memory.sizes.at(point)
+    return Survey(
+        point,
+        subproblem.values(point),
+        subproblem.objective_swing(point, jacobian, sizes),
+        subproblem.link_floors(jacobian, sizes),
+    )
 
 
 def _off_the_ridge(
@@ -85,6 +92,20 @@ def _off_the_ridge(
 
 
 @dataclass(frozen=True)
+class Narrow:
+    """A task that limits the sizes of a block's copies, and measures it again."""
+
+    point: Array
+    limits: Array
+    """For each link."""
+
+    def __call__(self, subproblem: Subproblem) -> Survey:
+        copies = subproblem.block.copies
+        subproblem.memory.sizes.narrow(copies[copies >= 0], self.limits[copies >= 0])
+        return _measure(subproblem, self.point)
+
+
+@dataclass(frozen=True)
 class FindKink:
     """A task that tells whether it found a kink between two points."""
 
@@ -98,25 +119,49 @@ class FindKink:
         return kinks.locate(subproblem, self.near, self.far, self.objective_size, sharpness)
 
 
+class Remeasured(NamedTuple):
+    """A block's sizes, by what holds at its solution alone."""
+
+    holds: bool
+    """False if a variable's size has changed greatly."""
+    link_floors: Array
+    old_swing: float
+    swing: float
+
+
 @dataclass(frozen=True)
 class Remeasure:
-    """A task that sizes a block by what holds at `point` alone.
+    """A task that sizes a block afresh, before success is claimed at `solution`."""
 
-    It returns the least ratio of a variable's new size to its old one, the links' new floors, and
-    the objective's old size and its new one.
-    """
-
-    point: Array
+    solution: Solution
+    slopes: Array
+    imbalances: Array
+    """For each link, the force that the whole problem leaves on its master variable."""
     objective_size: float
+    tol: float
 
-    def __call__(self, subproblem: Subproblem) -> tuple[float, Array, float, float]:
-        before, jacobian = subproblem.memory.sizes.at(self.point), subproblem.jacobian(self.point)
-        swing = subproblem.objective_swing(self.point, jacobian, before)
-        subproblem.memory.sizes.distrust_past()
-        sizes = subproblem.rescale(self.point, jacobian, self.objective_size)
-        return (
-            float((sizes / before).min()),
-            subproblem.link_floors(jacobian, sizes),
+    def __call__(self, subproblem: Subproblem) -> Remeasured:
+        point, scales = self.solution.point, subproblem.memory.sizes
+        before, jacobian = scales.at(point), subproblem.jacobian(point)
+        swing = subproblem.objective_swing(point, jacobian, before)
+        scales.distrust_past()
+        sizes = subproblem.rescale(point, jacobian, self.objective_size)
+        holds = not self._widen(subproblem, jacobian, sizes) and (sizes > 0.2 * before).all()
+        return Remeasured(
+            bool(holds),
+            subproblem.link_floors(jacobian, scales.at(point)),
             swing,
-            subproblem.objective_swing(self.point, jacobian, sizes),
+            subproblem.objective_swing(point, jacobian, sizes),
         )
+
+    def _widen(self, subproblem: Subproblem, jacobian: Array, sizes: Array) -> bool:
+        """Enlarge the sizes that hide a force: any slope looks level over a short enough move."""
+        block, point, size = subproblem.block, self.solution.point, self.objective_size
+        weighting = np.concatenate([[1.0], -self.solution.constraint_multipliers, -self.slopes])
+        forces, copied = weighting @ jacobian, block.copies >= 0
+        forces[block.copies[copied]] += self.imbalances[copied]
+        room = np.where(forces > 0, point - block.lower, block.upper - point)
+        bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
+        rates = abs(weighting) @ abs(jacobian) + np.sqrt(bends * size) + 1e-200 * size
+        moves = np.minimum(size / rates, room)
+        return subproblem.memory.sizes.widen(sizes, moves, abs(forces) / (30 * self.tol * size))

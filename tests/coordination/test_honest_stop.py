@@ -144,3 +144,19 @@ def test_the_mathematics_imports_nothing_from_outside_itself():
                 assert node.level <= 1, path.name
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert "openmdao" not in ast.unparse(node), path.name
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("lower", [0.0, 1e-9])
+@pytest.mark.parametrize("start", [1e-9, 1e-6])
+def test_a_variable_that_is_merely_small_is_not_taken_for_settled(shared, lower, start):
+    """The idle constraint moves in proportion to x, so it offers no scale but x itself."""
+
+    def function(z):
+        return (z[0] - 2) ** 2 + (z[1] - 1) ** 2 + z[1], z[0] * z[1] - 100, z[0 if shared else 1]
+
+    copies = [0 if shared else 1]
+    blocks = [block(name, function, [start, 3.0], lower, 10.0, [0], copies) for name in "ab"]
+    outcome = solve(decompose(blocks))
+    assert outcome.status is Status.SUCCESS, outcome.message
+    assert outcome.best.solutions[0].point == pytest.approx([2, 0.5], rel=1e-4)
