@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from .memory import Kink
 from .penalty import Penalty
-from .qp import solve_dense
+from .qp import MANY_EQUALITIES, SparseProgram, solve_dense
 from .structure import Array, Block
 
 _LEAST_CURVATURE = 1e-8
@@ -159,8 +160,12 @@ class LocalModel:
             allowed = (
                 0.9 * left + 0.1 * np.clip(0.0, low[count:], high[count:]) if relaxed else left
             )
+            equal = low == high
             low[count:] -= np.maximum(allowed, 0.0) + 1e-10
             high[count:] -= np.minimum(allowed, 0.0) - 1e-10
+            if equal[count:].sum() > MANY_EQUALITIES:
+                # As narrow bands they would all have to be searched through, so they stay exact.
+                low[equal] = high[equal] = np.append(move, (1 - 0.1 * relaxed) * reached)[equal]
             found = solve_dense(self.convex, gradient, self.matrix, low, high)
             if found is None:
                 return Step(move, np.zeros(len(low)), relaxed)
@@ -173,13 +178,17 @@ class LocalModel:
         """Return a short move that brings the constraints nearest, in least squares."""
         rows, count = self.matrix.shape
         free = np.full(rows, np.inf)
-        found = solve_dense(
-            np.diag(np.concatenate([np.full(count, 1e-9), np.ones(rows)])),
-            np.zeros(count + rows),
-            np.hstack([self.matrix, np.eye(rows)]),
-            np.concatenate([low[:count], -free, low[count:]]),
-            np.concatenate([high[:count], free, high[count:]]),
-        )
+        diagonal = np.concatenate([np.full(count, 1e-9), np.ones(rows)])
+        matrix, level = np.hstack([self.matrix, np.eye(rows)]), np.zeros(count + rows)
+        low = np.concatenate([low[:count], -free, low[count:]])
+        high = np.concatenate([high[:count], free, high[count:]])
+        if rows > MANY_EQUALITIES:
+            program = SparseProgram(
+                sparse.diags_array(diagonal), sparse.csr_array(matrix), low, high
+            )
+            found = program.solve(level)
+        else:
+            found = solve_dense(np.diag(diagonal), level, matrix, low, high)
         return np.zeros(count) if found is None else found.point[:count]
 
     def slopes(self, move: Array) -> Array:

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 import piqp
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .structure import Array
 
 _DAQP_EQUALITY = 5
 _DAQP_INFEASIBLE = -1
 _DAQP_INFINITY = 1e30
+MANY_EQUALITIES = 20
 
 
 class Minimum(NamedTuple):
@@ -32,13 +33,16 @@ def solve_dense(
     hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array
 ) -> Minimum | None:
     """Solve a small, strictly convex program by an active-set method. None if it is infeasible."""
+    equal = lower == upper
+    if len(equal) > 2 * MANY_EQUALITIES and equal[len(gradient) :].sum() > MANY_EQUALITIES:
+        return _solve_reduced(hessian, gradient, matrix, lower, upper)
     point, _, flag, details = daqp.solve(
         hessian,
         gradient,
         matrix,
         np.minimum(upper, _DAQP_INFINITY),
         np.maximum(lower, -_DAQP_INFINITY),
-        (lower == upper) * np.intc(_DAQP_EQUALITY),
+        equal * np.intc(_DAQP_EQUALITY),
         primal_tol=1e-11,
     )
     if flag > 0:
@@ -49,6 +53,44 @@ def solve_dense(
     return SparseProgram(sparse.csc_array(hessian), sparse.csr_array(matrix), lower, upper).solve(
         gradient
     )
+
+
+def _solve_reduced(
+    hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array
+) -> Minimum | None:
+    """Solve in the null space of the equalities, of which a trajectory has one for most variables.
+
+    One factorization is far quicker than making them active one by one.
+    """
+    rows, equal = np.vstack([np.eye(len(gradient)), matrix]), np.flatnonzero(lower == upper)
+    axes, triangle, order = linalg.qr(rows[equal].T, pivoting=True, check_finite=False)
+    pivots = np.abs(triangle.diagonal())
+    rank = int((pivots > 1e-11 * pivots[0]).sum())
+    held, triangle = equal[order[:rank]], triangle[:rank, :rank]
+    across, along = axes[:, :rank], axes[:, rank:]
+    point = across @ linalg.solve_triangular(triangle, lower[held], trans="T")
+    here, slopes = rows @ point, rows @ along
+    lengths = np.linalg.norm(slopes, axis=1)
+    movable = (lengths > 1e-9) & (lower != upper)
+    if (np.maximum(lower - here, here - upper)[~movable] > 1e-9).any():
+        return None
+    multipliers, width = np.zeros(len(rows)), along.shape[1]
+    if width:
+        free, lengths = np.full(width, np.inf), lengths[movable]
+        found = solve_dense(
+            along.T @ hessian @ along,
+            (gradient + hessian @ point) @ along,
+            slopes[movable] / lengths[:, None],
+            np.concatenate([-free, (lower - here)[movable] / lengths]),
+            np.concatenate([free, (upper - here)[movable] / lengths]),
+        )
+        if found is None:
+            return None
+        point = point + along @ found.point
+        multipliers[movable] = found.multipliers[width:] / lengths
+    force = hessian @ point + gradient + multipliers @ rows
+    multipliers[held] = -linalg.solve_triangular(triangle, force @ across)
+    return Minimum(point, multipliers)
 
 
 class SparseProgram:
