@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import sparse
 
-from ..coordination.structure import Array, Block, Decomposition, Master
+from ..coordination.structure import Array, Block, Decomposition, Master, Refs
 from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
@@ -116,6 +116,12 @@ class Built:
             variable_names=[label.text for label in layout.variables],
             constraint_names=[label.text for label in layout.constraints],
             in_master=share.in_master,
+            refs=Refs(
+                self._entries.refs[variables],
+                np.array([row.goal.refs[row.position] for row in share.constraints]),
+                self._model.objective.refs.item(),
+            ),
+            families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )
         return block, layout
 

@@ -41,10 +41,11 @@ class Entries:
         for name, settings in (couplings or {}).items():
             self._describe_coupling(name, settings)
 
+        self.refs = np.where(np.isnan(self.sizes), 1.0, self.sizes)
         self._designed: dict[int, tuple[Goal, int]] = {}
         for goal in model.design:
             self.lower[goal.entries], self.upper[goal.entries] = goal.lower, goal.upper
-            self.sizes[goal.entries] = np.nan
+            self.sizes[goal.entries], self.refs[goal.entries] = np.nan, goal.refs
             self._designed |= {e: (goal, at) for at, e in enumerate(goal.entries.tolist())}
 
     def label(self, entry: int, kind: Kind, block: str | None = None) -> Label:
@@ -68,6 +69,7 @@ class Entries:
         """Make room for the sums that are no output, and bound each as its terms are bounded."""
         count = sum(entry >= len(self.sizes) for entry in sums)
         self.sizes = np.r_[self.sizes, np.full(count, np.nan)]
+        self.refs = np.r_[self.refs, np.ones(count)]
         self.lower = np.r_[self.lower, np.full(count, -np.inf)]
         self.upper = np.r_[self.upper, np.full(count, np.inf)]
         for entry, total in sums.items():

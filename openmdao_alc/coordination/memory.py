@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .curvature import Curvature
+from .qp import MANY_EQUALITIES
 from .sizes import Sizes
 from .structure import Array, Block
 
@@ -40,6 +41,7 @@ class Memory:
     kinks: list[Kink] = field(default_factory=list)
     takes_smears: bool = True
     """Whether a bend too sharp to follow may count as a kink."""
+    rescued: bool = False
     false_alarms: int = 0
     """How many searches for a kink in a row have found none."""
     values: dict[bytes, Array | str] = field(default_factory=dict)
@@ -57,8 +59,9 @@ class Memory:
         curved = np.concatenate(
             [np.arange(first_link), first_link + np.flatnonzero(block.copies < 0)]
         )
+        discretized = (block.constraint_lower == block.constraint_upper).sum() > MANY_EQUALITIES
         return cls(
             Curvature(curved, len(block.start)),
-            Sizes(block.lower, block.upper, depth=1e-3),
+            Sizes(block.lower, block.upper, 1e-3, block.families if discretized else None),
             np.zeros(len(block.start) + len(block.constraint_lower)),
         )

@@ -34,8 +34,12 @@ def moves_that_matter(jacobian: Array, magnitudes: Array, shortfalls: Array) -> 
 class Sizes:
     """Sizes that follow some variables as they move."""
 
-    def __init__(self, lower: Array, upper: Array, depth: float) -> None:
-        """`depth` is the least share of its peak that a variable which may be zero is sized at."""
+    def __init__(self, lower: Array, upper: Array, depth: float, families: Indices | None) -> None:
+        """`depth` is the least share of its peak that a variable which may be zero is sized at.
+
+        `families` tells which variables are one quantity at the nodes of a grid.
+        """
+        self._families = families
         self._span = np.where(upper > lower, upper - lower, np.inf)
         self.signed = (lower > 0) | (upper < 0)
         self._depth = np.where(self.signed, 1e-6, depth)
@@ -51,6 +55,7 @@ class Sizes:
         self._peak = np.abs(values)
         self._floor = self._share * self._guess
         self.started = True
+        self._follow_family(values)
 
     def follow(self, values: Array, hints: Array) -> None:
         """Take newer values and hints."""
@@ -66,6 +71,13 @@ class Sizes:
         ceiling = np.maximum(self._peak, self._guess)
         self._floor = np.maximum(self._share * np.minimum(hints, ceiling), self._depth * past)
         np.maximum(self._floor, self._least, out=self._floor)
+        self._follow_family(values)
+
+    def _follow_family(self, values: Array) -> None:
+        """A node at which a state happens to be near zero is no smaller a quantity for that."""
+        if self._families is not None:
+            means = np.bincount(self._families, abs(values)) / np.bincount(self._families)
+            self._floor = np.maximum(self._floor, means[self._families])
 
     def widen(self, sizes: Array, moves: Array, urges: Array) -> bool:
         """Size variables by `moves` from now on, if their `urges` over those are above one.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,14 @@ class Functions(Protocol):
         """Return the dense derivatives at `point`, a row a response."""
 
 
+class Refs(NamedTuple):
+    """The sizes that the user gave a block's quantities, for whatever optimizer. 1 if none."""
+
+    variables: Array
+    limits: Array
+    objective: float
+
+
 @dataclass(frozen=True)
 class Block:
     """One subproblem, without its penalty.
@@ -59,6 +67,9 @@ class Block:
     constraint_names: Sequence[str]
     in_master: bool = False
     """True for the block of nonlinear linking functions, equations (12) to (14)."""
+    refs: Refs | None = None
+    families: Indices | None = None
+    """For each variable, a number that the entries of one array have in common."""
 
     @property
     def middle(self) -> Array:

@@ -9,8 +9,10 @@ import numpy as np
 
 from . import kinks
 from .evaluator import Evaluator
+from .memory import Memory
 from .penalty import Penalty
 from .records import Solution, SolveStatus
+from .rescue import rescue
 from .response import Response, condense
 from .sqp import Finish, Search
 from .structure import Array, Block, EvaluationError
@@ -112,6 +114,12 @@ class Subproblem(Evaluator):
             else:
                 search.leash = max(reach / 2, 0.1)
             finish = self._search(search, penalty, start, tolerance, stride)
+            if finish.status is SolveStatus.INFEASIBLE and not self.memory.rescued:
+                self.memory.rescued = True
+                if (point := rescue(self, penalty, start)) is not None:
+                    self._forget()
+                    search = Search(self, penalty, tolerance, objective_size)
+                    finish = search.run(point, 1e-2)
             finish = self._past_kinks(search, finish, tolerance)
         except EvaluationError as error:
             return self._failure(start, str(error))
@@ -190,6 +198,11 @@ class Subproblem(Evaluator):
         # A claim is not taken on trust: the built-in optimizer checks it, and adds any digits that
         # are missing. After a failure it only looks, since the point may be optimal all the same.
         return search.run(point, min(stride, 1e-2), limit=None if claimed else 0)
+
+    def _forget(self) -> None:
+        """Drop the sizes and the curvature, which were learned on the way to a dead end."""
+        blank = Memory.blank(self.block)
+        self.memory = replace(self.memory, sizes=blank.sizes, curvature=blank.curvature, kinks=[])
 
     def _past_kinks(self, search: Search, finish: Finish, tolerance: float) -> Finish:
         """Go on where a kink stopped the search, or where one cannot hold it."""

@@ -26,6 +26,8 @@ class Goal(NamedTuple):
     """The units in which the user stated it. There, it is ``factor * value + offset``."""
     factor: float
     offset: float
+    refs: Array
+    """The size of each entry, in the units of its source, that the user's scaling implies."""
 
 
 def refuse_unsupported(driver: om.Driver) -> None:
@@ -109,9 +111,13 @@ def read_goals(
                 f"{driver.msginfo}: the lower bound of '{name}' is above its upper bound. "
                 "Correct the bounds."
             )
-        negated = bool(np.any(spread(meta["total_scaler"], 1.0) < 0))
+        scalers = spread(meta["total_scaler"], 1.0)
+        negated, refs = (
+            bool(np.any(scalers < 0)),
+            1 / np.abs(np.where(scalers, scalers, 1) * factor),
+        )
         units = meta["units"] or units
-        return Goal(name, picked, lower, upper, negated, units, factor, factor * shift)
+        return Goal(name, picked, lower, upper, negated, units, factor, factor * shift, refs)
 
     design, objectives, constraints = (
         [read(name, meta) for name, meta in declared.items()]
