@@ -119,7 +119,6 @@ class Built:
             refs=Refs(
                 self._entries.refs[variables],
                 np.array([row.goal.refs[row.position] for row in share.constraints]),
-                self._model.objective.refs.item(),
             ),
             families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )

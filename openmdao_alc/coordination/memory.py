@@ -42,6 +42,7 @@ class Memory:
     takes_smears: bool = True
     """Whether a bend too sharp to follow may count as a kink."""
     rescued: bool = False
+    """Whether another optimizer has already been asked for a feasible point."""
     false_alarms: int = 0
     """How many searches for a kink in a row have found none."""
     values: dict[bytes, Array | str] = field(default_factory=dict)

@@ -13,53 +13,36 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from .evaluator import Evaluator
-from .penalty import Penalty
 from .structure import Array, EvaluationError
 
-_ITERATIONS = 150
-_FEASIBLE = 1e-4
+_ITERATIONS = 100
+_FEASIBLE = 1e-6
 
 
-def rescue(evaluator: Evaluator, penalty: Penalty, start: Array) -> Array | None:
-    """Return a point that meets the block's constraints and lowers equation (7), or None."""
-    block = evaluator.block
+def rescue(evaluator: Evaluator, start: Array) -> Array | None:
+    """Return a point that meets the block's constraints, or None."""
+    block, rows = evaluator.block, evaluator.block.constraint_rows
     if block.refs is None:
         return None
-    refs, rows, links = block.refs, block.constraint_rows, block.link_rows
+    units, limits = block.refs
     lower, upper = block.constraint_lower, block.constraint_upper
-    feasible: list[Array] = []
 
     def unscaled(scaled: Array) -> Array:
-        return np.clip(scaled * refs.variables, block.lower, block.upper)
+        return np.clip(scaled * units, block.lower, block.upper)
 
-    def values(scaled: Array) -> Array:
+    def held(scaled: Array) -> Array:
         try:
-            return evaluator.values(unscaled(scaled))
-        except EvaluationError:  # which makes the line search step back
-            return np.append(1e20 * refs.objective, evaluator.values(start)[1:])
-
-    def objective(scaled: Array) -> float:
-        found = values(scaled)
-        return float(found[0] + penalty.value(found[links])) / refs.objective
-
-    def gradient(scaled: Array) -> Array:
-        point = unscaled(scaled)
-        found, jacobian = evaluator.values(point), evaluator.jacobian(point)
-        if (abs(found[rows] - np.clip(found[rows], lower, upper)) <= _FEASIBLE * refs.limits).all():
-            feasible[:] = [point]
-        slopes = jacobian[0] - penalty.slopes(found[links]) @ jacobian[links]
-        return slopes * refs.variables / refs.objective
+            return evaluator.values(unscaled(scaled))[rows]
+        except EvaluationError:  # far out on every side, so that the line search steps back
+            return np.where(np.isfinite(upper), 1e10, -1e10) * limits
 
     def side(kind: str, chosen: np.ndarray, bound: Array, sign: float) -> dict[str, Any]:
-        factors = sign / refs.limits[chosen]
-        return {
-            "type": kind,
-            "fun": lambda scaled: factors * (values(scaled)[rows][chosen] - bound[chosen]),
-            "jac": lambda scaled: (
-                evaluator.jacobian(unscaled(scaled))[rows][chosen]
-                * np.outer(factors, refs.variables)
-            ),
-        }
+        factors = sign / limits[chosen]
+
+        def slopes(scaled: Array) -> Array:
+            return evaluator.jacobian(unscaled(scaled))[rows][chosen] * np.outer(factors, units)
+
+        return {"type": kind, "fun": lambda x: factors * (held(x) - bound)[chosen], "jac": slopes}
 
     equal = lower == upper
     sides = [
@@ -70,16 +53,18 @@ def rescue(evaluator: Evaluator, penalty: Penalty, start: Array) -> Array | None
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="scipy.optimize")
-            found = minimize(
-                objective,
-                start / refs.variables,
-                jac=gradient,
+            scaled = minimize(
+                lambda x: (0.0, 0 * x),
+                start / units,
+                jac=True,
                 method="SLSQP",
-                bounds=Bounds(block.lower / refs.variables, block.upper / refs.variables),
+                bounds=Bounds(block.lower / units, block.upper / units),
                 constraints=[side(*given) for given in sides if given[1].any()],
-                options={"ftol": 1e-6, "maxiter": _ITERATIONS},
-            )
-        gradient(found.x)
+                options={"ftol": _FEASIBLE, "maxiter": _ITERATIONS},
+            ).x
+        found = evaluator.values(unscaled(scaled))[rows]
+        evaluator.jacobian(unscaled(scaled))
     except EvaluationError:
-        pass
-    return feasible[0] if feasible else None
+        return None
+    met = abs(found - np.clip(found, lower, upper)) <= 100 * _FEASIBLE * limits
+    return unscaled(scaled) if met.all() else None

@@ -51,8 +51,14 @@ class Search:
     """One optimization of equation (7)."""
 
     def __init__(
-        self, evaluator: Evaluator, penalty: Penalty, tolerance: float, objective_size: float
+        self,
+        evaluator: Evaluator,
+        penalty: Penalty,
+        tolerance: float,
+        objective_size: float,
+        reach: float | None = None,
     ) -> None:
+        """With a `reach`, a response will tell the master of a last step that is left out."""
         self._evaluator, self._penalty, self._tolerance = evaluator, penalty, tolerance
         self._block, self._memory = evaluator.block, evaluator.memory
         self._objective_size = objective_size
@@ -62,9 +68,9 @@ class Search:
         self._prices = np.zeros(len(self._block.constraint_lower))
         self._swing = 0.0
         self._failure = ""
-        self.settled_step = _SETTLED_STEP
+        self._settled_step = 0.0 if reach is None else _SETTLED_STEP
         """A last step below this, or below the tolerance, is not worth an evaluation."""
-        self.leash = np.inf
+        self._leash = np.inf if reach is None else max(reach / 2, 0.1)
         """How many sizes a copy may stray from its target before its weight is raised."""
         self._stiffenings = 0
 
@@ -81,7 +87,7 @@ class Search:
             model = self._model(point, rescale=count % 4 == 0)
             step = model.minimize(self._radius)
             length = float(np.abs(step.move).max())
-            if length > 0.1 * self.leash and self._hold_strays(model, step):
+            if length > 0.1 * self._leash and self._hold_strays(model, step):
                 continue
             slopes = model.slopes(step.move)
             stationarity = model.stationarity(step, slopes)
@@ -95,7 +101,7 @@ class Search:
                 self._memory.multipliers = limits * model.objective_size / model.limit_sizes
             within = error <= self._tolerance and not step.relaxed
             close = close + 1 if within else 0
-            if within and (length <= max(self._tolerance, self.settled_step) or close > _PATIENCE):
+            if within and (length <= max(self._tolerance, self._settled_step) or close > _PATIENCE):
                 break
             crawling = length < _PROBE_STEP or (step.relaxed and error > 0.99 * best)
             idle = idle + 1 if crawling and error > 0.7 * best else 0
@@ -123,7 +129,7 @@ class Search:
         copies, penalty = self._block.copies, self._penalty
         here = model.values[self._block.link_rows]
         ends = here + model.links @ step.move
-        strays = (copies >= 0) & (abs(ends - penalty.targets) > self.leash * model.sizes[copies])
+        strays = (copies >= 0) & (abs(ends - penalty.targets) > self._leash * model.sizes[copies])
         # A copy that its block's constraints push away is no runaway, and weights cannot hold it.
         pull = model.scaled[0] - penalty.multipliers @ model.links
         if step.relaxed or self._stiffenings == 6 or not strays.any():

@@ -38,11 +38,10 @@ class Functions(Protocol):
 
 
 class Refs(NamedTuple):
-    """The sizes that the user gave a block's quantities, for whatever optimizer. 1 if none."""
+    """The sizes that the user gave a block's variables and constraints, and else 1."""
 
     variables: Array
     limits: Array
-    objective: float
 
 
 @dataclass(frozen=True)

@@ -108,17 +108,13 @@ class Subproblem(Evaluator):
             start, stride = self._first_point(start, move)
             if objective_size is None:
                 objective_size = self._own_objective_size(start, penalty)
-            search = Search(self, penalty, tolerance, objective_size)
-            if reach is None:  # no response will tell the master of a step that was left out
-                search.settled_step = 0.0
-            else:
-                search.leash = max(reach / 2, 0.1)
+            search = Search(self, penalty, tolerance, objective_size, reach)
             finish = self._search(search, penalty, start, tolerance, stride)
             if finish.status is SolveStatus.INFEASIBLE and not self.memory.rescued:
                 self.memory.rescued = True
-                if (point := rescue(self, penalty, start)) is not None:
+                if (point := rescue(self, start)) is not None:
                     self._forget()
-                    search = Search(self, penalty, tolerance, objective_size)
+                    search = Search(self, penalty, tolerance, objective_size, reach)
                     finish = search.run(point, 1e-2)
             finish = self._past_kinks(search, finish, tolerance)
         except EvaluationError as error:

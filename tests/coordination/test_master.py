@@ -106,3 +106,20 @@ def test_a_block_diagonal_matrix_may_have_empty_blocks():
     parts = [np.array([[1.0, 2.0]]), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[3.0], [4.0]])]
     expected = [[1, 2, 0, 0], [0, 0, 0, 0], [0, 0, 0, 3], [0, 0, 0, 4]]
     assert block_diagonal(parts).toarray().tolist() == expected
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_equalities_leave_the_optimality_conditions_met(seed):
+    rng = np.random.default_rng(seed)
+    root, matrix = rng.normal(size=(45, 45)), rng.normal(size=(40, 45))
+    matrix[29] = matrix[0] - 2 * matrix[1]
+    rows, hessian = np.vstack([np.eye(45), matrix]), root @ root.T + np.eye(45)
+    inside, gradient = rows @ rng.normal(size=45), 100 * rng.normal(size=45)
+    room = np.concatenate([[0.0], np.full(44, 0.5), np.zeros(30), np.ones(10)])
+    point, multipliers = solve_dense(hessian, gradient, matrix, inside - room, inside + room)
+    assert hessian @ point + gradient + multipliers @ rows == pytest.approx(0, abs=1e-7)
+    assert (abs(rows @ point - inside) <= room + 1e-9).all()
+    assert multipliers * (rows @ point - inside) == pytest.approx(abs(multipliers) * room, abs=1e-6)
+    assert (multipliers * room).any()
+    inside[45 + 29] += 1e-3
+    assert solve_dense(hessian, gradient, matrix, inside - room, inside + room) is None

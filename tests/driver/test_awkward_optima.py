@@ -66,3 +66,48 @@ def test_a_variable_that_matters_on_a_scale_far_below_its_value():
     systems = WISHES | {"A": ["a = (x - 10003)**2", "u = x"], "L": ["f = a + b", "g = u + v"]}
     prob = sketch(systems, {"x": {}, "y": {}}, constraints={"g": {"upper": 10003}})
     assert optimum(prob, x=1e4, y=0.0) == pytest.approx([10002, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("rho", [10.0, 50.0, 300.0])
+@pytest.mark.parametrize("start", [(1.0, 1.0, 1.0), (9.0, 0.5, 4.0)])
+def test_a_ks_function_whose_lesser_terms_have_almost_no_slope(rho, start):
+    """The parts are alike, so the optimum has three equal terms."""
+    systems = {f"P{j}": [f"s_{j} = 1 / x{j}", f"m{j} = 2 * x{j}"] for j in range(3)}
+    systems["stack"] = om.MuxComp(vec_size=3)
+    systems["stack"].add_var("s", shape=(1,), axis=1)
+    systems["terms"] = om.ExecComp("g = s", shape=(1, 3), do_coloring=False)
+    systems |= {"ks": om.KSComp(width=3, rho=rho), "F": "f = m0 + m1 + m2"}
+    design = {f"x{j}": {"lower": 0.1, "upper": 10.0} for j in range(3)}
+    prob = sketch(systems, design, constraints={"KS": {"upper": 0.5}})
+    found = optimum(prob, **dict(zip(design, start, strict=True)))
+    assert found == pytest.approx([1 / (0.5 - np.log(3) / rho)] * 3, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*solved as one subproblem")
+def test_a_start_too_small_to_move_is_not_called_infeasible():
+    systems = {"A": ["f = (x - 9)**2 + y**2", "g = x + y", "idle = x * y"]}
+    design = {"x": {}, "y": {"lower": 0.5, "upper": 1.0}}
+    prob = sketch(systems, design, constraints={"g": {"equals": 5}, "idle": {"upper": 100}})
+    assert optimum(prob, x=1e-14, y=1.0) == pytest.approx([4.5, 0.5], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*solved as one subproblem")
+def test_controls_that_touch_a_bound_next_to_zero_come_back():
+    dm = pytest.importorskip("dymos")
+    from dymos.examples.brachistochrone.brachistochrone_ode import BrachistochroneODE
+
+    prob = om.Problem(reports=False)
+    phase = dm.Phase(ode_class=BrachistochroneODE, transcription=dm.GaussLobatto(num_segments=10))
+    prob.model.add_subsystem("phase", phase)
+    phase.set_time_options(fix_initial=True, duration_bounds=(0.5, 10.0))
+    for state in "xyv":
+        phase.add_state(state, fix_initial=True, fix_final=state != "v")
+    phase.add_control("theta", lower=1e-5, upper=np.pi, continuity=False, rate_continuity=False)
+    phase.add_objective("time", loc="final")
+    prob.setup()
+    for state, ends in {"x": [0, 10], "y": [10, 5], "v": [0, 5]}.items():
+        phase.set_state_val(state, ends)
+    phase.set_control_val("theta", np.pi / 2)
+    optimum(prob)
+    assert prob["phase.t"][-1] == pytest.approx(1.8016, rel=1e-4)  # the cycloid's time
+    assert prob.driver.result.evaluations["model"] < 100
