@@ -14,6 +14,7 @@ import numpy as np
 from .centralized import Centralized
 from .diagnosis import failure
 from .records import Round, SolveStatus, Status
+from .second_start import from_two_starts
 from .session import Halt, Session
 from .structure import Array
 from .weights import BalancedWeights, NestedWeights, Progress, Weights
@@ -47,12 +48,16 @@ Form = Callable[[Session, Array], Scheme]
 
 def alternating(session: Session, form: Form = Centralized) -> Iterator[Round]:
     """Update the multipliers after every sweep: the alternating direction method of multipliers."""
-    scheme = form(session, session.begin())
-    sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
-    while True:
-        yield sweeps.run()
-        if sweeps.advance():
-            sweeps.update()
+
+    def search(responses: Array) -> Iterator[Round]:
+        scheme = form(session, responses)
+        sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
+        while True:
+            yield sweeps.run()
+            if sweeps.advance():
+                sweeps.update()
+
+    return from_two_starts(session, search)
 
 
 def exact(session: Session, form: Form = Centralized) -> Iterator[Round]:
@@ -70,22 +75,26 @@ def _nested(
 ) -> Iterator[Round]:
     """Sweep until the dual residual, the relaxed problem's gradient, is `share` of the gaps.
 
-    An inner loop that has not got there in `longest` rounds ends too, and its weights come down.
+    An inner loop that has not got there in `longest` rounds ends too. Its weights come down if
+    that residual is even above the gaps.
     """
-    scheme = form(session, session.begin())
-    rule = NestedWeights(session, scheme.sizes, beta, gamma)
-    sweeps = _Sweeps(session, scheme, rule)
-    while True:
-        rule.crawled = True
-        for _ in range(longest):
-            record = sweeps.run()
-            yield record
-            goal = max(share * record.inconsistency, 0.5 * session.tol)
-            if sweeps.advance() and record.dual_residual <= goal:
-                rule.crawled = False
-                break
-            sweeps.follow_sizes()
-        sweeps.update()
+
+    def search(responses: Array) -> Iterator[Round]:
+        scheme = form(session, responses)
+        rule = NestedWeights(session, scheme.sizes, beta, gamma)
+        sweeps = _Sweeps(session, scheme, rule)
+        while True:
+            for _ in range(longest):
+                record = sweeps.run()
+                yield record
+                goal = max(share * record.inconsistency, 0.5 * session.tol)
+                if sweeps.advance() and record.dual_residual <= goal:
+                    break
+                sweeps.follow_sizes()
+            rule.crawled = record.dual_residual > max(record.inconsistency, goal)
+            sweeps.update()
+
+    return from_two_starts(session, search)
 
 
 class _Sweeps:

@@ -88,7 +88,7 @@ _MAY_BE_DERIVATIVES = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIB
 
 def _rank(record: Round, settings: Settings) -> tuple[float, float]:
     """Order rounds: the consistent ones by their objective, then the others by their gaps."""
-    return max(record.inconsistency, FINE * settings.tol), record.objective
+    return max(record.inconsistency, 5 * FINE * settings.tol), record.objective
 
 
 def _wrong_derivatives(session: Session, record: Round) -> str:

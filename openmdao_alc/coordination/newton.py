@@ -16,6 +16,7 @@ from .newton_master import NewtonMaster, Plan
 from .penalty import Penalty
 from .records import Round, Status
 from .response import Response
+from .second_start import from_two_starts
 from .session import Halt, Session
 from .structure import Array
 from .subproblem import Move, Report
@@ -29,8 +30,6 @@ _FORCING_STIFFNESS = 1e6
 _LOOSEST_SOLVE = 3e-3
 _SOLVE_SHARE = 0.03
 """A subproblem is solved to this share of the master's step."""
-_LAST_SECOND_START = 50
-_LAST_INFEASIBLE_ROUND = 95
 
 
 @dataclass(frozen=True)
@@ -63,35 +62,15 @@ class _Base:
 
 
 def newton(session: Session) -> Iterator[Round]:
-    """Coordinate by Newton steps in the targets and the multipliers.
+    """Coordinate by Newton steps in the targets and the multipliers."""
 
-    Gaps that no nearby move closes may be a trap and not a proof of infeasibility, so the search
-    starts once more, from the middle of the bounds, before it says so.
-    """
-    first, restart = session.number, session.restart
-    session.begin()
-    penalty = None
-    if restart and restart.weights.all():  # a method that has no weights leaves only its points
-        penalty = Penalty(restart.targets, restart.multipliers, restart.weights)
-    try:
-        yield from _Search(session).rounds(penalty)
-    except Halt as ending:
-        trapped = ending
-    stuck = trapped.evidence is not None and trapped.evidence.inconsistency > 1e-3
-    early = session.number - first <= _LAST_SECOND_START
-    if trapped.status is Status.EVALUATION_FAILED or not (stuck and early):
-        raise trapped
-    feasible = False
-    try:
-        if not session.begin_in_the_middle():
-            raise trapped
-        for record in _Search(session).rounds(None):
-            yield record
-            feasible = feasible or record.inconsistency < 1e-3
-            if not feasible and session.number - first >= _LAST_INFEASIBLE_ROUND:
-                raise trapped
-    except Halt as ending:
-        raise (ending if feasible else trapped) from None
+    def search(_responses: Array) -> Iterator[Round]:
+        restart, penalty = session.restart, None
+        if restart and restart.weights.all():  # a method that has no weights leaves only its points
+            penalty = Penalty(restart.targets, restart.multipliers, restart.weights)
+        return _Search(session).rounds(penalty)
+
+    return from_two_starts(session, search)
 
 
 class _Search:

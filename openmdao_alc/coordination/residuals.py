@@ -14,7 +14,7 @@ from .master import project
 from .structure import Array, Decomposition
 from .subproblem import Report
 
-FINE = 10.0
+FINE = 2.0
 """The finer measures count up to this many tolerances. Further out, the gaps speak for them."""
 
 

@@ -47,6 +47,7 @@ class Sequential:
         self._session = session
         relaxation = self._relaxation = relax(session.decomposition)
         self._count = len(responses)
+        self._last_gentle_round = _GENTLE_ROUNDS + (0 if session.restart else session.number)
         self._values = values = np.zeros(len(relaxation.owners))
         known = relaxation.variables >= 0
         values[known] = session.design[relaxation.variables[known]]
@@ -145,7 +146,7 @@ class Sequential:
         The first in a sweep would else have to make up for all the others' poor starts.
         """
         gaps, session, relaxation = self._gaps(), self._session, self._relaxation
-        if session.number <= _GENTLE_ROUNDS:
+        if session.number <= self._last_gentle_round:
             for share in (self._shares[index] for index in stage):
                 variables = relaxation.variables[share.entries]
                 sizes = _GENTLE_MOVE * session.sizes[variables] * (variables >= 0)

@@ -232,10 +232,8 @@ class Session:
                 decomposition, reports, design, gaps, sizes, prices, worth
             )
             fine = max(owed, residuals.overdraft(decomposition, reports, gaps, sizes))
-            inconsistency = max(
-                residuals.inconsistency(decomposition, reports, gaps, sizes),
-                min(fine, residuals.FINE * self.tol),
-            )
+            inconsistency = residuals.inconsistency(decomposition, reports, gaps, sizes)
+            inconsistency = max(inconsistency, min(fine, residuals.FINE * self.tol))
             dual_residual = max(dual_residual, min(unspent, residuals.FINE * self.tol))
             for index, report in enumerate(reports):
                 # A solve is asked for more than `tol`, and has succeeded if it reached that much.

@@ -136,6 +136,10 @@ class NestedWeights(Weights):
         if self.crawled:
             drag = stiffness * scaled.drifts
             soften = (drag >= 0.1 * drag.max()) & (stiffness > factor * forces)
-            return np.where(soften, stiffness / factor, stiffness)
-        wide = scaled.gaps > 0.3 * max(scaled.gaps.max(), self._session.tol)
-        return np.where(slow & wide, factor * stiffness, stiffness)
+            stiffness = np.where(soften, stiffness / factor, stiffness)
+        else:
+            wide = scaled.gaps > 0.3 * max(scaled.gaps.max(), self._session.tol)
+            stiffness = np.where(slow & wide, factor * stiffness, stiffness)
+        # Far away, softer weights would let a subproblem that is not convex collapse.
+        least = _USUAL_STIFFNESS * np.maximum(forces, 1.0) * (scaled.gaps.max() > _NEAR)
+        return np.maximum(stiffness, least)

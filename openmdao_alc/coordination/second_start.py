@@ -1,0 +1,43 @@
+"""Gaps that no nearby move closes may be a trap, and no proof that the problem is infeasible."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from .records import Round, Status
+from .session import Halt, Session
+from .structure import Array
+
+_LAST_SECOND_START = 50
+_LAST_INFEASIBLE_ROUND = 95
+_APART = 1e-3
+
+
+def from_two_starts(
+    session: Session, search: Callable[[Array], Iterator[Round]]
+) -> Iterator[Round]:
+    """Search from the start and, if that is trapped, from the middle of the bounds.
+
+    `search` gets the links' first responses, from a session that has begun.
+    """
+    first = session.number
+    try:
+        yield from search(session.begin())
+        return
+    except Halt as ending:
+        trapped = ending
+    stuck = trapped.evidence is not None and trapped.evidence.inconsistency > _APART
+    early = session.number - first <= _LAST_SECOND_START
+    if trapped.status is Status.EVALUATION_FAILED or not (stuck and early):
+        raise trapped
+    feasible = False
+    try:
+        if not session.begin_in_the_middle():
+            raise trapped
+        for record in search(session.links):
+            yield record
+            feasible = feasible or record.inconsistency < max(_APART, 3 * session.tol)
+            if not feasible and session.number - first >= _LAST_INFEASIBLE_ROUND:
+                raise trapped
+    except Halt as ending:
+        raise (ending if feasible else trapped) from None
