@@ -236,7 +236,7 @@ def main():
     began, load = time.perf_counter(), os.getloadavg()[0]
 
     block = measure("one_block", 1)
-    costly = speed_ups(block["work"], 1 if arguments.quick else 3)
+    costly = speed_ups(block["work"], 1 if arguments.quick else 7)
     runs = race(sizes, arguments.quick)
     parallel = measure("workers", sizes[-1])
 

@@ -29,6 +29,7 @@ SEEDS = (None, 0, 1, 2, 3)
 RIGHT = 1e-4
 """The most error and violation of a run that counts as right."""
 PEERS = {
+    "alcoord, untuned": ("alcoord", with_alcoord.solve, with_alcoord.SETTINGS[:1]),
     "alcoord": ("alcoord", with_alcoord.solve, with_alcoord.SETTINGS),
     "GEMSEO BiLevel": ("gemseo", with_gemseo.bilevel, with_gemseo.BILEVEL_SETTINGS),
     "GEMSEO IDF": ("gemseo", with_gemseo.idf, with_gemseo.IDF_SETTINGS),
