@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,16 +27,17 @@ class Evaluator:
         self.memory = Memory.blank(block)
         self.evaluations = 0
         self.gradients = 0
-        self._other_cost = Cost()
+        self._optimizations, self._seconds = 0, 0.0
 
     @property
     def cost(self) -> Cost:
         """All that the block has spent in this process."""
-        return replace(self._other_cost, evaluations=self.evaluations, gradients=self.gradients)
+        return Cost(self.evaluations, self.gradients, self._optimizations, self._seconds)
 
     def charge(self, optimizations: int = 0, seconds: float = 0.0) -> None:
         """Add to the cost."""
-        self._other_cost += Cost(optimizations=optimizations, seconds=seconds)
+        self._optimizations += optimizations
+        self._seconds += seconds
 
     def export_memory(self) -> Memory:
         """Return what another process needs to go on exactly as this one would."""

@@ -205,5 +205,5 @@ class LocalModel:
         residual = (self.scaled[0] - slopes @ self.links) / self.objective_size
         residual += multipliers[:count] + multipliers[count:] @ self.matrix
         slack = np.where(multipliers > 0, self.upper, -self.lower)
-        claimed = np.minimum(np.abs(multipliers), 1.0) * np.clip(slack, 0.0, 1.0)
+        claimed = np.minimum(np.abs(multipliers), 1.0) * np.minimum(np.maximum(slack, 0.0), 1.0)
         return self.objective_size * float(max(np.abs(residual).max(), claimed.max()))

@@ -166,7 +166,7 @@ class Search:
         else:
             sizes = memory.sizes.at(point)
         weighting = self.weighting()
-        self._learn(point, jacobian, sizes)
+        self._learn(point, jacobian, sizes, weighting)
         self._swing = evaluator.objective_swing(point, jacobian, sizes)
         size = max(self._objective_size, self._swing)
         model = LocalModel(
@@ -188,10 +188,11 @@ class Search:
             point = self._moved(model, sign * _PROBE_STEP * direction / np.abs(direction).max())
             if np.abs((point - model.point) / model.sizes).max() > 0.1 * _PROBE_STEP:
                 if self._try(point) is not None and self._differentiable(point):
-                    self._learn(point, self._evaluator.jacobian(point), model.sizes)
+                    jacobian = self._evaluator.jacobian(point)
+                    self._learn(point, jacobian, model.sizes, self.weighting())
                 return
 
-    def _learn(self, point: Array, jacobian: Array, sizes: Array) -> None:
+    def _learn(self, point: Array, jacobian: Array, sizes: Array, weighting: Array) -> None:
         memory, last = self._memory, self._memory.curvature.last_point
         if last is not None:
             if (
@@ -201,7 +202,7 @@ class Search:
                 kinks.notice(self._evaluator, last, point, self._objective_size)
             if any(kink.parts(last, point) for kink in memory.kinks):
                 memory.curvature.skip()
-        memory.curvature.learn(point, jacobian, sizes, self.weighting())
+        memory.curvature.learn(point, jacobian, sizes, weighting)
 
     def _moved(self, model: LocalModel, move: Array) -> Array:
         point = model.point + move * model.sizes

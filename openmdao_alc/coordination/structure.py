@@ -72,9 +72,13 @@ class Block:
 
     @property
     def middle(self) -> Array:
-        """The middle of each variable's bounds, or its start where they say nothing of it."""
+        """The middle of each variable's bounds, or its start where they say nothing of it.
+
+        A start next to zero may stand for zero, and would be taken for the variable's size.
+        """
         bounded = self.upper - self.lower < 1e15
-        return np.where(bounded, np.where(bounded, self.lower, 0) / 2 + self.upper / 2, self.start)
+        start = np.clip(self.start * (abs(self.start) > 1e-5), self.lower, self.upper)
+        return np.where(bounded, np.where(bounded, self.lower, 0) / 2 + self.upper / 2, start)
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The default method against all-in-one optima, in any units, and under faults."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -110,3 +111,14 @@ def test_a_trap_is_left_by_a_second_start():
     outcome = solve(decompose([curve], [[1.0]], -18.0, -18.0))
     assert outcome.status is Status.SUCCESS
     assert outcome.best.objective == pytest.approx(9.0, rel=1e-5)
+
+
+def test_a_start_of_rounding_errors_is_tried_again_as_zero():
+    problem = convex(1)
+    blocks = [
+        replace(one, start=1e-13 * one.start, upper=np.full(len(one.start), np.inf))
+        for one in problem.blocks
+    ]
+    outcome = solve(replace(problem, blocks=blocks))
+    assert outcome.status is Status.SUCCESS
+    assert outcome.best.objective == pytest.approx(reference(convex, 1).objective, rel=1e-6)
