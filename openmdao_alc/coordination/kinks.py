@@ -52,8 +52,7 @@ def locate(
         return False
     others = [kink for kink in memory.kinks if not _is_replaced(kink, found, sizes)]
     memory.kinks = [*others[1 - _MOST_KINKS :], found]
-    if len(others) == len(memory.kinks) - 1:
-        memory.curvature = Memory.blank(evaluator.block).curvature  # it took the kink for a bend
+    memory.curvature = Memory.blank(evaluator.block).curvature  # it took the kink for a bend
     return True
 
 

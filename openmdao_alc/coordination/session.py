@@ -13,12 +13,11 @@ from .penalty import Penalty
 from .records import Cost, Restart, Round, SolveStatus, Status
 from .settings import Settings
 from .sizes import MasterSizes
+from .starts import narrowings, with_couplings_passed_on, without_noise
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import FindKink, Inspect, Narrow, Remeasure, Survey
+from .survey import FindKink, Inspect, Remeasure, Survey
 from .tasks import Answer, Executor, Optimize, Task
-
-_DISAGREEMENT = 30.0
 
 
 class Halt(Exception):
@@ -77,15 +76,7 @@ class Session:
             return False
         self.restart, self._scales = None, MasterSizes(self.decomposition)
         responses = self._begin_at([block.middle for block in blocks], afresh=True)
-        # The couplings' copies still hold the values of the first start.
-        links, made = self.decomposition.links, np.full(len(self.design), np.nan)
-        computed = np.concatenate([block.copies < 0 for block in blocks])
-        made[links[computed]] = responses[computed]
-        starts = [point.copy() for point in self.points]
-        for block, start in zip(blocks, starts, strict=True):
-            known = (block.copies >= 0) & ~np.isnan(made[block.links])
-            start[block.copies[known]] = made[block.links[known]]
-        self._begin_at(starts, afresh=True)
+        self._begin_at(with_couplings_passed_on(self.decomposition, self.points, responses), True)
         return True
 
     def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
@@ -97,52 +88,16 @@ class Session:
             surveys[index] = found
         return surveys
 
-    def _without_noise(self, surveys: Mapping[int, Survey]) -> dict[int, Array]:
-        """Return new starts for blocks whose copies hold what a solver left of a zero.
-
-        Such a value says nothing of the coupling's size, as its producer's slopes show.
-        """
-        blocks, floors = self.decomposition.blocks, np.zeros(len(self.design))
-        for index, found in surveys.items():
-            np.maximum.at(
-                floors, blocks[index].links, found.link_floors * (blocks[index].copies < 0)
-            )
-        starts = {}
-        for index, found in surveys.items():
-            copied = blocks[index].copies >= 0
-            copies, links = blocks[index].copies[copied], blocks[index].links[copied]
-            noise = copies[np.abs(found.point[copies]) < 1e-6 * floors[links]]
-            if found.point[noise].any():
-                starts[index] = found.point.copy()
-                starts[index][noise] = 0.0
-        return starts
-
-    def _narrowed(self, surveys: Sequence[Survey]) -> dict[int, Survey]:
-        """Measure again the blocks that size a copy far above what its other holders do.
-
-        A block that hardly feels a copy, as a KS function its lesser terms, cannot tell its size.
-        """
-        decomposition, links = self.decomposition, self.decomposition.links
-        floors = np.concatenate([found.link_floors for found in surveys])
-        magnitudes = np.abs(self.responses([found.values for found in surveys]))
-        own, least = np.maximum(floors, magnitudes), np.full(len(self.design), np.inf)
-        np.minimum.at(least, links, np.where(own > 0, own, np.inf))
-        limits = _DISAGREEMENT * least[links]
-        tasks = {
-            index: Narrow(surveys[index].point, limits[span])
-            for index, span in enumerate(decomposition.spans)
-            if (floors[span] > limits[span]).any()
-        }
-        return self.run(tasks) if tasks else {}
-
     def _begin_at(self, starts: Sequence[Array], afresh: bool) -> Array:
         by_block = self._survey(dict(enumerate(starts)), afresh)
         for _ in range(3):
-            if cleaner := self._without_noise(by_block):
+            if cleaner := without_noise(self.decomposition, list(by_block.values())):
                 by_block |= self._survey(cleaner, afresh=True)
-        surveys = list((by_block | self._narrowed(list(by_block.values()))).values())
-        self.points = [found.point for found in surveys]
+        surveys = list(by_block.values())
         responses = self.responses([found.values for found in surveys])
+        if tasks := narrowings(self.decomposition, surveys, responses):
+            surveys = list((by_block | self.run(tasks)).values())
+        self.points = [found.point for found in surveys]
         floors = np.concatenate([found.link_floors for found in surveys])
         self.sizes = self._scales.measure(responses, floors, self.design)
         swing = self._mean_swing([found.objective_swing for found in surveys], self.sizes)
