@@ -219,6 +219,7 @@ def draw(runs, parallel, path):
         gains = [estimate(runs["alc"][blocks], parallel, seconds, n)[1] for n in counts]
         right.semilogx(counts, gains, label=name)
     right.set(xlabel="Ranks", ylabel="Speed-up", title=f"Estimated, for {blocks} blocks")
+    left.set_ylim(top=30 * left.get_ylim()[1])  # room for the legend
     left.legend(frameon=False)
     right.legend(frameon=False, title="An evaluation takes")
     for axes in (left, right):
