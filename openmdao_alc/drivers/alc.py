@@ -138,6 +138,13 @@ class ALCDriver(DecompositionDriver):
             form = partial(Sequential, relax=relax_linking)
             obstacle = "linking='relaxed' ties the subproblems to each other"
         elif method == "newton":
+            for option in ("beta", "gamma"):
+                if self.options[option] is not None:
+                    raise ValueError(
+                        f"{self.msginfo}: option '{option}' has no meaning for method='newton', "
+                        "whose weights follow its trust radius. Leave it out, or choose a method "
+                        f"from {list(_SWEEPING_METHODS)}."
+                    )
             return method, newton
         else:
             return method, partial(_SWEEPING_METHODS[method], form=Centralized)

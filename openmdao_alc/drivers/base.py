@@ -240,6 +240,16 @@ class DecompositionDriver(AdaptedDriver):
                 category=om.DriverWarning,
             )
 
+    def _warn_of_bounds(self, couplings: list[str]) -> None:
+        if couplings:
+            om.issue_warning(
+                f"these couplings end on their bounds: {', '.join(map(repr, couplings))}. A better "
+                "design may lie beyond. If the model can be evaluated there, widen the bounds in "
+                "the 'couplings' option.",
+                prefix=self.msginfo,
+                category=om.DriverWarning,
+            )
+
     def _watched(self, executor: Executor) -> Executor:
         """Return the executor to use. A comparison puts its meter here."""
         return executor
@@ -287,7 +297,7 @@ class DecompositionDriver(AdaptedDriver):
                 return_to_start()
             elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):
                 with site.turn():
-                    error = whole.run(outcome.best)
+                    error = whole.leave(outcome.best, journal.fragile())
                 if error and error not in outcome.message:
                     outcome = replace(outcome, message=f"{outcome.message} Besides, {error}")
             if whole.broken_affine <= general or not can_repeat:
@@ -305,6 +315,8 @@ class DecompositionDriver(AdaptedDriver):
             self.result.objective = whole.objective()
         self._history = journal.end(outcome, self.result.objective)
         conclude(self.result, self._history, journal.costs)
+        if outcome.best and outcome.status is Status.SUCCESS and self.options["couplings"]:
+            self._warn_of_bounds(whole.couplings_on_bounds(outcome.best))
 
     def _begin(
         self,

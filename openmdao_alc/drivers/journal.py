@@ -11,7 +11,7 @@ import numpy as np
 from ..assembly.adapter.driver import AdaptedDriver, Cases
 from ..assembly.adapter.recording import has_recorders
 from ..assembly.assembly import Assembly
-from ..coordination.records import Cost, Outcome, Round
+from ..coordination.records import Cost, Outcome, Round, SolveStatus
 from ..reporting import progress, record
 from ..reporting.case_file import Run
 from ..reporting.history import History
@@ -64,6 +64,16 @@ class Journal:
         label = self._assembly.layout.objective
         objective = label.factor * round_.objective + label.offset
         self.say(progress.round_line(round_, objective, seconds, self._names))
+
+    def fragile(self) -> list[int]:
+        """Return the subproblems that have ended a round because they could not be evaluated."""
+        found = {
+            index
+            for described in self.run.rounds
+            for index, part in enumerate(described.get("subproblems", ()))
+            if part["status"] == SolveStatus.EVALUATION_FAILED.name
+        }
+        return sorted(found)
 
     def charge(self, costs: Sequence[Cost]) -> None:
         """Take note of all that the subproblems of this partition spent, outside rounds too."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from openmdao.core.driver import Driver
@@ -46,6 +47,32 @@ class WholeModel:
         self._has_failed = False
         self.broken_affine = self._assembly.broken_affine()
         return None
+
+    def leave(self, round_: Round, fragile: Sequence[int]) -> str | None:
+        """Leave the model at the best design of a run that failed, or say why it cannot be.
+
+        The subproblems in `fragile` have met points that they cannot evaluate, and may stand at the
+        edge of those. If the master's values are over that edge, their own copies are taken.
+        """
+        error = self.run(round_)
+        if np.isfinite([self.objective(), *self._assembly.read_model()]).all():
+            return error
+        design = round_.design.copy()
+        for index in fragile:
+            block = self._assembly.decomposition.blocks[index]
+            copied = block.copies >= 0
+            design[block.links[copied]] = round_.solutions[index].point[block.copies[copied]]
+        if np.array_equal(design, round_.design):
+            return error
+        return self.run(replace(round_, design=design))
+
+    def couplings_on_bounds(self, round_: Round) -> list[str]:
+        """Return the couplings that the round's design has at a bound of theirs."""
+        master, design = self._assembly.decomposition.master, round_.design
+        room = np.minimum(design - master.lower, master.upper - design)
+        labels = self._assembly.layout.variables
+        found = (labels[i] for i in np.flatnonzero(room <= self._tol * round_.sizes).tolist())
+        return list(dict.fromkeys(label.name for label in found if label.kind == "coupling"))
 
     def objective(self) -> float:
         """Return the objective of the last run in the user's units, or NaN if that run failed."""

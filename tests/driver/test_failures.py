@@ -215,3 +215,49 @@ def test_a_start_outside_its_bounds_is_treated_as_by_any_driver():
         solve(prob, invalid_desvar_behavior="raise")
     with pytest.warns(om.DriverWarning, match="out of their specified bounds"):
         assert solve(prob).success
+
+
+class Fragile(om.ExecComp):
+    """Fails beyond x = 2, which the master's x reaches before this component's copy does."""
+
+    def compute(self, inputs, outputs):
+        super().compute(inputs, outputs)
+        if inputs["x"].real > 2:
+            refuse(outputs)
+
+
+def test_a_fault_in_a_shared_variable_leaves_a_design_that_runs():
+    prob = om.Problem(reports=False)
+    model = prob.model
+    model.add_subsystem("one", Fragile("u = x**2 + 0.3 * v"), promotes=["*"])
+    model.add_subsystem("two", om.ExecComp(["v = y + 0.2 * u", "b = (y - 2)**2"]), promotes=["*"])
+    model.add_subsystem("total", om.ExecComp("f = (u - 6)**2 + b + x"), promotes=["*"])
+    model.nonlinear_solver = om.NonlinearBlockGS(atol=1e-12, rtol=1e-12, maxiter=60, iprint=-1)
+    model.add_design_var("x", lower=0.0, upper=5.0)
+    model.add_design_var("y", lower=-10.0, upper=10.0)
+    model.add_objective("f")
+    model.add_constraint("v", upper=2.5)
+    prob.setup().run_model()
+    at_start = prob["f"].item()
+    runs = count_whole_runs(prob)
+    result = solve(prob)
+    assert result.exit_status == "EVALUATION_FAILED"
+    assert len(runs) <= 5
+    assert prob["x"] <= 2
+    assert result.objective == prob["f"].item() < at_start
+
+
+@pytest.mark.parametrize("option", ["beta", "gamma"])
+def test_the_papers_weight_rule_is_refused_with_the_newton_method(option):
+    with pytest.raises(ValueError, match=f"'{option}' has no meaning for method='newton'"):
+        solve(pair(), **{option: 1.0})
+    assert solve(pair(), maxiter=1, linking="relaxed", **{option: 1.0}).iter_count == 1
+
+
+def test_a_bound_on_a_coupling_that_cuts_off_the_optimum_is_named(recwarn):
+    assert solve(sellar.build(), couplings={"y2": {"lower": 0.0}}).success
+    assert om.DriverWarning not in [warning.category for warning in recwarn]
+    with pytest.warns(om.DriverWarning, match="on their bounds: 'y2'"):
+        result = solve(sellar.build(), couplings={"y2": {"lower": 5.0}})
+    assert result.success
+    assert result.objective > sellar.OPTIMA[0] + 0.1
