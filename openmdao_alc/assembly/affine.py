@@ -13,6 +13,7 @@ from ..coordination.structure import Array, EvaluationError, Indices
 from ..partition.graph import ancestors
 from .adapter.graph import Model
 from .adapter.partials import dependencies, differencing_of, has_partials, is_implicit
+from .adapter.system import Snapshot
 from .program import Program, Sum
 
 TOLERANCE = 1e-10
@@ -91,6 +92,26 @@ def holds(prediction: Sum, entry: int, outputs: Array) -> bool:
     size = abs(prediction.constant) + np.abs(terms).sum()
     error = abs(terms.sum() + prediction.constant - outputs[entry])
     return not error > 100 * TOLERANCE * size
+
+
+def bent_nearby(model: Model, linking: set[int], predictions: Mapping[int, Sum]) -> list[int]:
+    """Return the entries whose predictions fail just beside the model's last run.
+
+    A function may cross its prediction at a design, and have another slope there.
+    """
+    graph, results = model.graph, sorted(predictions)
+    members = sorted(graph.feeding(graph.producers(results), linking))
+    inputs = sorted(graph.needs(members))
+    program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
+    beside, as_run, bent = model.outputs.copy(), Snapshot(model), []
+    start = beside[inputs]
+    step = 1e-3 * sizes_of(start) * np.random.default_rng(0).uniform(-1.0, 1.0, len(inputs))
+    with probing(model, program.entries):
+        for point in (start + step, start - step, start):  # their last run is at the design
+            beside[inputs], beside[results] = point, program.trial(point)
+            bent += [entry for entry in results if not holds(predictions[entry], entry, beside)]
+    as_run.restore()
+    return bent
 
 
 def inputs_that_matter(model: Model, members: Sequence[int], results: Sequence[int]) -> set[int]:

@@ -22,7 +22,7 @@ from .adapter.goals import refuse_unsupported
 from .adapter.graph import Model, run_model
 from .adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from .adapter.system import Snapshot, forget_linearizations
-from .affine import holds, looks_affine
+from .affine import bent_nearby, holds, looks_affine
 from .balances import balances_among, loops_of_states
 from .build import Built
 from .entries import Couplings, Entries
@@ -115,6 +115,8 @@ class Assembly:
         """
         model, formulation = self._model, self._formulation
         broken = [e for e, sum_ in formulation.affine.items() if not holds(sum_, e, model.outputs)]
+        if formulation.affine and np.isfinite(model.outputs[list(formulation.affine)]).all():
+            broken += bent_nearby(model, formulation.linking, formulation.affine)
         results, members = sorted(formulation.nonlinear), formulation.shares[-1].members
         if formulation.inner and not inner_sums_hold(model, members, formulation.inner, results):
             broken += results

@@ -73,8 +73,9 @@ class Formulation:
         """The responses that the master's block computes."""
         self._local: dict[int, int] = {}
         """The subproblem that computes each of the other responses of linking components."""
-        if partition.linking:
-            self._read_linking_functions(set(partition.linking), general)
+        self.linking = set(partition.linking)
+        if self.linking:
+            self._read_linking_functions(self.linking, general)
         if len(self.shares) == 1:
             self.shares[0].variables |= self.graph.design & self.graph.responses
 

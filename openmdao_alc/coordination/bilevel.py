@@ -128,6 +128,7 @@ class _Bilevel:
         self._drift = 3.0
         self._stiffened = session.number
         self._failed: Round | None = None
+        self._failures = 0
 
     def rounds(self) -> Iterator[Round]:
         session = self._session
@@ -224,7 +225,7 @@ class _Bilevel:
         planes = [plane for _, plane in answers if plane is not None]
         if len(planes) == len(answers):
             return record, planes
-        self._failed = record
+        self._failed, self._failures = record, self._failures + 1
         return record, None
 
     @property
@@ -359,8 +360,10 @@ class _Bilevel:
             raise self._ending(Status.INFEASIBLE if apart else Status.STALLED, self._record)
 
     def _ending(self, status: Status, record: Round) -> Halt:
-        """Return the end of the run. A subproblem that failed of late is the likelier cause."""
+        """Return the end of the run. A subproblem that failed often or lately is to blame."""
         failed = self._failed
-        if failed and failed.number > self._session.number - 2 * _PATIENCE:
+        if failed and (
+            failed.number > self._session.number - 2 * _PATIENCE or self._failures > _GRACE
+        ):
             return Halt(failure(failed) or status, evidence=failed)
         return Halt(status, evidence=record)

@@ -53,6 +53,8 @@ def explain(
     """Return the message of a run that ended with `status`, on the evidence of one round."""
     parts = [f"{status.value.capitalize()}{': ' + reason.rstrip('.') if reason else ''}."]
     if record is not None and status is not Status.SUCCESS:
+        if runaways := _runaways(decomposition, record):
+            return f"{parts[0]} The objective seems to have no limit: bound {_listed(runaways)}."
         parts += _failed_subproblems(decomposition, record)
         if np.isfinite(record.inconsistency):
             if status is Status.INFEASIBLE:
@@ -72,6 +74,15 @@ def _listed(items: Sequence[str], most: int = _NAMED) -> str:
 
 def _where(mask: np.ndarray) -> list[int]:
     return [int(index) for index in np.flatnonzero(mask)]
+
+
+def _runaways(decomposition: Decomposition, record: Round) -> list[str]:
+    names = (
+        f"'{block.variable_names[column]}'"
+        for block, solution in zip(decomposition.blocks, record.solutions, strict=True)
+        for column in _where(abs(solution.point) > 1e30 * np.maximum(abs(block.start), 1.0))
+    )
+    return list(dict.fromkeys(names))
 
 
 def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str]:

@@ -37,7 +37,8 @@ def idf(session: Session) -> Iterator[Round]:
     tolerance = 0.0
     while True:
         # The optimizer sizes the whole objective, and the stopping test a block's share of it.
-        if tolerance != (goal := 0.1 * session.tol / len(session.points)):
+        goal = 0.1 * session.tol / len(session.points) * 10 ** round(np.log10(session.strictness))
+        if tolerance != goal:
             tolerance = goal
             search = Search(evaluator, Penalty(*np.zeros((3, 0))), goal, session.objective_size)
         session.number += 1

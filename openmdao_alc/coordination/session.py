@@ -53,7 +53,7 @@ class Session:
         self.links = self.design[decomposition.links]
         self.sizes = np.ones(len(self.design))
         self.objective_size = 1.0
-        self._largest_swing, self._strictness = 0.0, 1.0
+        self._largest_swing, self.strictness = 0.0, 1.0
         self._slopes = np.zeros(len(self.links))
         """The links' multipliers in the round that was last assessed."""
 
@@ -144,7 +144,7 @@ class Session:
             index: Optimize(
                 Penalty(penalty.targets[span], penalty.multipliers[span], penalty.weights[span]),
                 self.points[index],
-                max(tolerance, 0.3 * self.tol) * self._strictness,
+                max(tolerance, 0.3 * self.tol) * self.strictness,
                 self.objective_size,
                 moves[index] if moves else None,
                 reach,
@@ -223,7 +223,7 @@ class Session:
         self.objective_size = max(record.objective_size, 1e-2 * self.objective_size)
         self._scales.remember(record.design)
         whole = record.objective_size * len(record.solutions)
-        self._strictness = residuals.strictness(record.objective, whole)
+        self.strictness = residuals.strictness(record.objective, whole)
         self._largest_swing = max(self._largest_swing, record.objective_size)
 
     def find_kinks(self, record: Round) -> bool:

@@ -137,6 +137,12 @@ def test_an_unbounded_problem_is_no_success():
     assert solve(decompose(blocks), maxiter=60).status is not Status.SUCCESS
 
 
+@pytest.mark.filterwarnings("ignore:overflow|invalid value")
+def test_a_variable_that_runs_away_is_named():
+    outcome = solve(decompose([block("b", lambda z: [z[1] ** 2 - z[0]], [1.0, 1.0])]))
+    assert outcome.message.endswith("no limit: bound 'b.x0'.")
+
+
 def test_the_mathematics_imports_nothing_from_outside_itself():
     for path in Path(coordination.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

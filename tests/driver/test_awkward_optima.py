@@ -5,7 +5,7 @@ import openmdao.api as om
 import pytest
 from models.sketch import sketch
 
-from openmdao_alc import ALCDriver
+from openmdao_alc import ALCDriver, IDFDriver
 
 WISHES = {"A": ["a = (x - 3)**2", "u = x"], "B": ["b = (y - 2)**2", "v = y"]}
 BOX = {"lower": -10.0, "upper": 10.0}
@@ -111,3 +111,22 @@ def test_controls_that_touch_a_bound_next_to_zero_come_back():
     optimum(prob)
     assert prob["phase.t"][-1] == pytest.approx(1.8016, rel=1e-4)  # the cycloid's time
     assert prob.driver.result.evaluations["model"] < 100
+
+
+def test_a_function_that_meets_its_affine_prediction_at_another_slope():
+    systems = {"A": "a = (x - 500)**2", "B": "b = (y - 500)**2"}
+    systems["F"] = "f = a + b + 10 * (x - 500) * exp(-((x - 500) / 3)**2)"
+    prob = sketch(systems, {name: {"lower": 0, "upper": 5000} for name in "xy"})
+    optimum(prob, x=1.0, y=1.0)
+    offsets = np.linspace(-5, 0, 50_001)
+    least = (offsets**2 + 10 * offsets * np.exp(-((offsets / 3) ** 2))).min()
+    assert prob["f"] == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("driver", [ALCDriver, IDFDriver])
+def test_an_objective_that_vanishes_with_its_gradient(driver):
+    systems = {"A": "a = (x - 3)**2", "B": "b = (y - 2)**2", "F": "f = a + b"}
+    prob = sketch(systems, "xy")
+    prob.driver = driver(disp=False)
+    assert prob.run_driver().success
+    assert [prob["x"].item(), prob["y"].item()] == pytest.approx([3, 2], rel=1e-6)
