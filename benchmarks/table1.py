@@ -44,7 +44,7 @@ def first_consistent(history: History) -> int:
     That is the usual stopping test of ALC, which does not ask whether the design is optimal.
     """
     links = [gaps for block in history.gaps.values() for gaps in block.values()]
-    gaps = np.abs(np.column_stack(links)).max(axis=1)
+    gaps = np.column_stack(links).max(axis=1)
     met = np.flatnonzero((gaps[1:] <= TOL) & (np.abs(np.diff(gaps)) <= TOL))
     return int(met[0]) + 2 if len(met) else len(gaps)
 

@@ -49,8 +49,8 @@ Form = Callable[[Session, Array], Scheme]
 def alternating(session: Session, form: Form = Centralized) -> Iterator[Round]:
     """Update the multipliers after every sweep: the alternating direction method of multipliers."""
 
-    def search(responses: Array) -> Iterator[Round]:
-        scheme = form(session, responses)
+    def search() -> Iterator[Round]:
+        scheme = form(session, session.links)
         sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
         while True:
             yield sweeps.run()
@@ -79,8 +79,8 @@ def _nested(
     that residual is even above the gaps.
     """
 
-    def search(responses: Array) -> Iterator[Round]:
-        scheme = form(session, responses)
+    def search() -> Iterator[Round]:
+        scheme = form(session, session.links)
         rule = NestedWeights(session, scheme.sizes, beta, gamma)
         sweeps = _Sweeps(session, scheme, rule)
         while True:

@@ -104,9 +104,8 @@ def _worst_links(decomposition: Decomposition, record: Round, tol: float) -> lis
     links = decomposition.links
     errors, title = _gaps(decomposition, record), "Worst links"
     if errors.max(initial=0.0) <= tol:
-        master = decomposition.master
         slopes = record.multipliers + 2 * record.weights**2 * (record.targets - record.responses)
-        forces = master.cost + decomposition.gather(slopes) - record.prices @ master.matrix
+        forces = decomposition.imbalances(slopes, record.prices)
         errors = np.abs(forces * record.sizes / record.objective_size)[links]
         title = "Worst links, by their unbalanced multipliers"
     owners = [block.name for block in decomposition.blocks for _ in block.links]

@@ -84,6 +84,11 @@ class Evaluator:
             _keep(self.memory.jacobians, key, found, _KEPT_JACOBIANS)
         return found
 
+    def slopes_at(self, point: Array) -> Array:
+        """Return the derivatives at a new point, whose values are counted and checked first."""
+        self.values(point)
+        return self.jacobian(point)
+
     def _difference(self, point: Array) -> Array:
         """Return second-order differences that stay within the bounds."""
         block, scales = self.block, self.memory.sizes
@@ -108,9 +113,7 @@ class Evaluator:
         """Bring the variables' sizes up to date, and return them."""
         block, scales, shortfalls = self.block, self.memory.sizes, np.zeros(len(jacobian))
         if len(block.constraint_lower):
-            held = self.values(point)[block.constraint_rows]
-            excess = np.maximum(block.constraint_lower - held, held - block.constraint_upper)
-            shortfalls[block.constraint_rows] = np.maximum(excess, 0.0)
+            shortfalls[block.constraint_rows] = block.excess(self.values(point))
         moves = moves_that_matter(jacobian, np.abs(point), shortfalls)
         if not scales.started:
             hints = _first_hints(point, moves)
@@ -135,8 +138,7 @@ class Evaluator:
             return moves
         steps = 1e-2 * magnitudes * np.where(block.upper - point > point - block.lower, 1, -1)
         try:
-            self.values(point + bold * steps)
-            changes = np.abs(self.jacobian(point + bold * steps) - jacobian)
+            changes = np.abs(self.slopes_at(point + bold * steps) - jacobian)
         except EvaluationError:
             return moves
         slopes = np.abs(jacobian)

@@ -92,8 +92,8 @@ class _Whole:
         self._session = session
         decomposition = session.decomposition
         blocks, master, links = decomposition.blocks, decomposition.master, decomposition.links
-        computed = np.concatenate([block.copies < 0 for block in blocks])
-        free = (decomposition.gather(1.0 * ~computed) > 0) | (decomposition.counts == 0)
+        computed = decomposition.computed
+        free = (decomposition.gather((~computed).astype(float)) > 0) | (decomposition.counts == 0)
         places = np.cumsum(free) - 1
         count = int(free.sum())
         self._columns = []

@@ -65,7 +65,7 @@ def _bisect(
     sharpness: float,
 ) -> Kink | None:
     """Follow the half in which the slopes change more. A smooth function's change halves too."""
-    ends = [(point, _slopes(evaluator, point)) for point in (near, far)]
+    ends = [(point, evaluator.slopes_at(point)) for point in (near, far)]
     scale = np.maximum(abs(ends[0][1]), abs(ends[1][1])) @ sizes + 1e-300
     scale[0] = max(scale[0], objective_size)
 
@@ -78,7 +78,7 @@ def _bisect(
     whole, spread, smear = length, 0.0, _SMEAR * evaluator.memory.takes_smears
     while length > 0.1 * _MARGIN:
         point = (ends[0][0] + ends[1][0]) / 2
-        slopes = _slopes(evaluator, point)
+        slopes = evaluator.slopes_at(point)
         halves = [jumps(slopes, end[1]).max() for end in ends]
         ends[int(np.argmin(halves))] = point, slopes
         jump, share, length = max(halves), max(halves) / jump, length / 2
@@ -91,7 +91,7 @@ def _bisect(
     if spread:
         block = evaluator.block
         beside = [point + sign * spread * (far - near) for sign in (-1, 1)]
-        sides = [_slopes(evaluator, np.clip(at, block.lower, block.upper)) for at in beside]
+        sides = [evaluator.slopes_at(np.clip(at, block.lower, block.upper)) for at in beside]
     row = int(np.argmax(jumps(*sides)))
     normal = sides[1][row] - sides[0][row]
     normal[abs(normal) * sizes < 1e-6 * (abs(normal) @ sizes)] = 0.0
@@ -99,11 +99,6 @@ def _bisect(
         return None
     margin = spread * abs(normal @ (far - near)) / (abs(normal) @ sizes)
     return Kink(point, normal, row, max(margin, _MARGIN))
-
-
-def _slopes(evaluator: Evaluator, point: Array) -> Array:
-    evaluator.values(point)
-    return evaluator.jacobian(point)
 
 
 def _is_replaced(old: Kink, new: Kink, sizes: Array) -> bool:
@@ -148,7 +143,7 @@ def judge(
     def across(move: Array) -> tuple[Array, Array]:
         point = np.clip(model.point + move * sizes, model.block.lower, model.block.upper)
         try:
-            return point, (_slopes(evaluator, point) - here) * sizes
+            return point, (evaluator.slopes_at(point) - here) * sizes
         except EvaluationError:
             return model.point, 0 * here
 

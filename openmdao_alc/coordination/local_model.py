@@ -134,10 +134,7 @@ class LocalModel:
 
     def violations(self, values: Array) -> Array:
         """Return by how much these responses break each constraint, scaled."""
-        block = self.block
-        held = values[block.constraint_rows]
-        excess = np.maximum(block.constraint_lower - held, held - block.constraint_upper)
-        return np.maximum(excess, 0.0) / self.constraint_sizes
+        return self.block.excess(values) / self.constraint_sizes
 
     def minimize(self, radius: float, values: Array | None = None) -> Step:
         """Return the best step within `radius`, from the model's own responses or from `values`."""

@@ -11,7 +11,6 @@ from .audit import Audit
 from .diagnosis import explain
 from .master import InfeasibleMaster, contradictory_rows
 from .records import Outcome, Restart, Round, Status
-from .residuals import FINE
 from .session import Halt, Session
 from .settings import Settings
 from .structure import Decomposition
@@ -88,7 +87,7 @@ _MAY_BE_DERIVATIVES = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIB
 
 def _rank(record: Round, settings: Settings) -> tuple[float, float]:
     """Order rounds: the consistent ones by their objective, then the others by their gaps."""
-    return max(record.inconsistency, 5 * FINE * settings.tol), record.objective
+    return max(record.inconsistency, 10 * settings.tol), record.objective
 
 
 def _wrong_derivatives(session: Session, record: Round) -> str:

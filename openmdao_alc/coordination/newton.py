@@ -64,7 +64,7 @@ class _Base:
 def newton(session: Session) -> Iterator[Round]:
     """Coordinate by Newton steps in the targets and the multipliers."""
 
-    def search(_responses: Array) -> Iterator[Round]:
+    def search() -> Iterator[Round]:
         restart, penalty = session.restart, None
         if restart and restart.weights.all():  # a method that has no weights leaves only its points
             penalty = Penalty(restart.targets, restart.multipliers, restart.weights)

@@ -95,7 +95,7 @@ class NewtonMaster:
             [*(response.upper for response in responses), (master.row_upper - sums) / row_sizes]
         )
 
-    def plan(self, radius: float, residual: float, caution: float = 1.0) -> Plan | None:
+    def plan(self, radius: float, residual: float, caution: float) -> Plan | None:
         """Return the best moves within `radius`.
 
         `residual` tells how short they may be, and `caution` how much of the usual damping to use.

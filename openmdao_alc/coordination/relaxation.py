@@ -67,13 +67,12 @@ def distribute(decomposition: Decomposition, neighbours: Neighbours | None = Non
     """
     draft = _Draft(decomposition)
     graph = None if neighbours is None else _graph(decomposition, neighbours)
-    computed = np.concatenate([block.copies < 0 for block in decomposition.blocks])
     stand_ins = []
     for variable, links in enumerate(draft.holders):
         if not links:
             stand_ins.append(draft.add(variable, draft.block_near(variable)))
             continue
-        root = max(links, key=lambda link: computed[link])
+        root = max(links, key=lambda link: decomposition.computed[link])
         stand_ins.append(root)
         entries = {draft.owners[link]: link for link in links}
         if graph is None:

@@ -62,9 +62,9 @@ def rescue(evaluator: Evaluator, start: Array) -> Array | None:
                 constraints=[side(*given) for given in sides if given[1].any()],
                 options={"ftol": _FEASIBLE, "maxiter": _ITERATIONS},
             ).x
-        found = evaluator.values(unscaled(scaled))[rows]
-        evaluator.jacobian(unscaled(scaled))
+        point = unscaled(scaled)
+        excess = block.excess(evaluator.values(point))
+        evaluator.jacobian(point)
     except EvaluationError:
         return None
-    met = abs(found - np.clip(found, lower, upper)) <= 100 * _FEASIBLE * limits
-    return unscaled(scaled) if met.all() else None
+    return point if (excess <= 100 * _FEASIBLE * limits).all() else None

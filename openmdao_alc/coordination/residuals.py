@@ -43,7 +43,7 @@ def overdraft(
     Large terms that cancel must not excuse a violation.
     """
     master, links = decomposition.master, decomposition.links
-    computed = np.concatenate([block.copies < 0 for block in decomposition.blocks])
+    computed = decomposition.computed
     floors = np.concatenate([report.link_floors for report in reports])
     movable = sizes.copy()
     movable[links[computed]] = np.clip(100 * floors, 1e-5 * sizes[links], sizes[links])[computed]
@@ -74,8 +74,7 @@ def stake(
     total = float(slopes @ np.abs(gaps))
     for block, report in zip(decomposition.blocks, reports, strict=True):
         if report.violation:
-            held = report.solution.values[block.constraint_rows]
-            excess = held - np.clip(held, block.constraint_lower, block.constraint_upper)
+            excess = block.excess(report.solution.values)
             total += float(np.abs(report.solution.constraint_multipliers * excess).sum())
     worth = max(worth, 1e-5 * float(slopes @ sizes[decomposition.links]))
     return total / worth, float(np.abs(prices[priced] * unspent).sum()) / worth

@@ -6,23 +6,21 @@ from collections.abc import Callable, Iterator
 
 from .records import Round, Status
 from .session import Halt, Session
-from .structure import Array
 
 _LAST_SECOND_START = 50
 _LAST_INFEASIBLE_ROUND = 95
 _APART = 1e-3
 
 
-def from_two_starts(
-    session: Session, search: Callable[[Array], Iterator[Round]]
-) -> Iterator[Round]:
+def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> Iterator[Round]:
     """Search from the start and, if that is trapped, from the middle of the bounds.
 
-    `search` gets the links' first responses, from a session that has begun.
+    `search` is called once the session has begun at each.
     """
     first = session.number
     try:
-        yield from search(session.begin())
+        session.begin()
+        yield from search()
         return
     except Halt as ending:
         trapped = ending
@@ -34,7 +32,7 @@ def from_two_starts(
     try:
         if not session.begin_in_the_middle():
             raise trapped
-        for record in search(session.links):
+        for record in search():
             yield record
             feasible = feasible or record.inconsistency < max(_APART, 3 * session.tol)
             if not feasible and session.number - first >= _LAST_INFEASIBLE_ROUND:

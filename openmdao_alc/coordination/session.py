@@ -246,9 +246,8 @@ class Session:
         Sizes that are left over from a far start would make any gap look small, and sizes that are
         too small any force. They are mended here, and a later round has to converge against them.
         """
-        decomposition, master = self.decomposition, self.decomposition.master
-        forces = master.cost + decomposition.gather(self._slopes) - record.prices @ master.matrix
-        forces, size = forces[decomposition.links], record.objective_size
+        decomposition, size = self.decomposition, record.objective_size
+        forces = decomposition.imbalances(self._slopes, record.prices)[decomposition.links]
         tasks = {
             index: Remeasure(
                 record.solutions[index], self._slopes[span], forces[span], size, self.tol

@@ -55,7 +55,7 @@ def with_couplings_passed_on(
 ) -> list[Array]:
     """Return the points with each copy of a coupling at what its producer computed."""
     made = np.full(len(decomposition.master.start), np.nan)
-    computed = np.concatenate([block.copies < 0 for block in decomposition.blocks])
+    computed = decomposition.computed
     made[decomposition.links[computed]] = responses[computed]
     starts = [point.copy() for point in points]
     for block, start in zip(decomposition.blocks, starts, strict=True):

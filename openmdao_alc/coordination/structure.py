@@ -88,6 +88,11 @@ class Block:
             np.concatenate([self.upper, self.constraint_upper]),
         )
 
+    def excess(self, values: Array) -> Array:
+        """Return by how much these responses break each local constraint."""
+        held = values[self.constraint_rows]
+        return np.maximum(np.maximum(self.constraint_lower - held, held - self.constraint_upper), 0)
+
     @cached_property
     def constraint_rows(self) -> slice:
         """Where the local constraints stand among the responses."""
@@ -145,6 +150,11 @@ class Decomposition:
         return np.concatenate([block.links for block in self.blocks]).astype(np.intp)
 
     @cached_property
+    def computed(self) -> NDArray[np.bool_]:
+        """For every link, whether its block computes it, and so holds no mere copy."""
+        return np.concatenate([block.copies < 0 for block in self.blocks])
+
+    @cached_property
     def spans(self) -> list[slice]:
         """Each block's part of an array that has an entry a link."""
         ends = np.cumsum([0] + [len(block.links) for block in self.blocks])
@@ -154,6 +164,10 @@ class Decomposition:
     def counts(self) -> Array:
         """How many links each master variable has."""
         return self.gather(np.ones(len(self.links)))
+
+    def imbalances(self, slopes: Array, prices: Array) -> Array:
+        """Return the force on each master variable that these multipliers leave unbalanced."""
+        return self.master.cost + self.gather(slopes) - prices @ self.master.matrix
 
     def gather(self, by_link: Array) -> Array:
         """Sum an array with an entry a link into one with an entry a master variable."""

@@ -156,8 +156,7 @@ class Subproblem(Evaluator):
             return start, stride
         for point in (ahead, start + 0.3 * (ahead - start)):
             try:
-                self.values(point)
-                self.jacobian(point)
+                self.slopes_at(point)
             except EvaluationError:
                 continue
             return point, stride

@@ -47,11 +47,11 @@ def _survey(subproblem: Subproblem, start: Array) -> Survey | str:
     for share in (0.0, 1e-6, 1e-2, -1e-2, 0.3, -0.3):
         point = np.clip(start + share * inward, block.lower, block.upper)
         try:
-            values, jacobian = subproblem.values(point), subproblem.jacobian(point)
+            jacobian = subproblem.slopes_at(point)
         except EvaluationError as error:
             reasons.append(str(error))
             continue
-        point, values, jacobian = _off_the_ridge(subproblem, point, values, jacobian, inward)
+        point, jacobian = _off_the_ridge(subproblem, point, jacobian, inward)
         subproblem.rescale(point, jacobian, 1.0)
         return _measure(subproblem, point)
     return reasons[0]
@@ -68,8 +68,8 @@ def _measure(subproblem: Subproblem, point: Array) -> Survey:
 
 
 def _off_the_ridge(
-    subproblem: Subproblem, point: Array, values: Array, jacobian: Array, inward: Array
-) -> tuple[Array, Array, Array]:
+    subproblem: Subproblem, point: Array, jacobian: Array, inward: Array
+) -> tuple[Array, Array]:
     """Nudge the variables on which nothing has a slope, if that gives them one.
 
     A symmetric start can be a maximum or a saddle, and no step along the slopes would leave it.
@@ -81,14 +81,14 @@ def _off_the_ridge(
     while flat.any():
         nudged = np.clip(point + flat * shares * inward, block.lower, block.upper)
         try:
-            found = subproblem.values(nudged), subproblem.jacobian(nudged)
+            found = subproblem.slopes_at(nudged)
         except EvaluationError:
             break
-        sloped = flat & found[1][computed].any(axis=0)
+        sloped = flat & found[computed].any(axis=0)
         if (sloped == flat).all():
-            return nudged, *found
+            return nudged, found
         flat = sloped
-    return point, values, jacobian
+    return point, jacobian
 
 
 @dataclass(frozen=True)

@@ -112,10 +112,8 @@ def read_goals(
                 "Correct the bounds."
             )
         scalers = spread(meta["total_scaler"], 1.0)
-        negated, refs = (
-            bool(np.any(scalers < 0)),
-            1 / np.abs(np.where(scalers, scalers, 1) * factor),
-        )
+        negated = bool(np.any(scalers < 0))
+        refs = 1 / np.abs(np.where(scalers, scalers, 1) * factor)
         units = meta["units"] or units
         return Goal(name, picked, lower, upper, negated, units, factor, factor * shift, refs)
 
