@@ -15,7 +15,7 @@ MATTERS = 0.1
 _SIGNED_SHARE = 0.1
 _UNIT = 1.0
 """Where nothing else sizes a variable at zero, its past does. That is only trusted this far when
-success is at stake, since a start can be wrong by any factor. It is the one absolute number."""
+success is at stake, since a start can be wrong by any factor."""
 
 
 def moves_that_matter(jacobian: Array, magnitudes: Array, shortfalls: Array) -> Array:
