@@ -8,6 +8,7 @@ import numpy as np
 
 from .master import project
 from .records import Round, SolveStatus, Status
+from .sizes import UNIT
 from .structure import Array, Decomposition
 
 _NAMED = 5
@@ -64,6 +65,8 @@ def explain(
                 f"The inconsistency is {record.inconsistency:.1e} and the dual residual "
                 f"{record.dual_residual:.1e}, against a tolerance of {tol:.1e}."
             )
+        if status in (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.ITERATION_LIMIT):
+            parts += _steep_term(record)
     return " ".join([*parts, _REMEDIES.get(status, "")]).strip()
 
 
@@ -83,6 +86,15 @@ def _runaways(decomposition: Decomposition, record: Round) -> list[str]:
         for column in _where(abs(solution.point) > 1e30 * np.maximum(abs(block.start), 1.0))
     )
     return list(dict.fromkeys(names))
+
+
+def _steep_term(record: Round) -> list[str]:
+    if not record.objective_size > 1e7 * abs(record.objective) > 10 * UNIT:
+        return []
+    return [
+        f"The objective is {record.objective:.3g}, but changes by {record.objective_size:.0e} over "
+        "the variables' sizes. If that is a penalty term, lower its weight or make it a constraint."
+    ]
 
 
 def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .memory import Memory
 from .records import Cost
-from .sizes import MATTERS, moves_that_matter
+from .sizes import MATTERS, UNIT, moves_that_matter
 from .structure import Array, Block, EvaluationError
 
 _KEPT_VALUES = 200
@@ -120,10 +120,13 @@ class Evaluator:
             scales.start(point, _first_hints(point, self._curbed(point, jacobian, moves, hints)))
             return scales.at(point)
         # The objective is shared with other blocks, so its own size says what matters to it.
-        bends = np.abs(self.memory.curvature.objective_diagonal())
-        rate = (np.abs(jacobian[0]) + np.sqrt(bends * objective_size)) / objective_size
+        slopes, bends = abs(jacobian[0]), np.sqrt(abs(self.memory.curvature.objective_diagonal()))
+        rate = slopes / objective_size + bends / objective_size**0.5
         moves[0] = np.divide(MATTERS, rate, out=np.full(len(rate), np.inf), where=rate > 1e-200)
-        scales.follow(point, moves.min(axis=0))
+        # A floor from a far start would inflate that size, and so hide every other variable's
+        # error. Only an objective that vanishes with all its variables needs such floors.
+        rate = slopes / max(objective_size, 1e4 * UNIT) + bends / max(objective_size, UNIT) ** 0.5
+        scales.follow(point, moves.min(axis=0), MATTERS / (rate + 1e-200))
         return scales.at(point)
 
     def _curbed(self, point: Array, jacobian: Array, moves: Array, hints: Array) -> Array:
@@ -158,7 +161,10 @@ class Evaluator:
         swing += MATTERS * memory.curvature.objective_bend(point, sizes)
         memory.largest_swing = max(memory.largest_swing, swing)
         if swing < 1e-4 * memory.largest_swing:
-            return max(swing, self._seen_nearby(point, sizes))
+            seen = self._seen_nearby(point, sizes)
+            if seen > UNIT:  # a floor may reach back to a far start
+                seen = max(self._seen_nearby(point, np.minimum(sizes, abs(point))), UNIT)
+            return max(swing, seen)
         return swing
 
     def _seen_nearby(self, point: Array, sizes: Array) -> float:

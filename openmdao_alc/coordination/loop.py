@@ -78,6 +78,8 @@ def coordinate(
         status, reason = Status.VERIFICATION_FAILED, complaints[-1]
     elif best is not None and not reason and status in _MAY_BE_DERIVATIVES:
         reason = _wrong_derivatives(session, best)
+        if status is Status.INFEASIBLE and best.inconsistency <= min(settings.tol, 1e-6):
+            status, halt.evidence = Status.STALLED, best  # that round met the constraints
     message = explain(decomposition, status, reason, halt.evidence or best, settings.tol)
     return Outcome(status, message, best, session.number - first, session.costs)
 

@@ -210,6 +210,7 @@ class _Search:
             miss=float(np.abs((gaps - planned_gaps) / sizes).max(initial=0.0)),
             residual=reached.residual,
             noise=1e-11 + 1e-14 * abs(base.objective) / whole,
+            slight=min(1e-8, 1e-2 * session.strictness**2),
         )
 
     def _force(self, base: _Base, telling: Round) -> Generator[Round, None, _Base]:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .master import project
+from .sizes import UNIT
 from .structure import Array, Decomposition
 from .subproblem import Report
 
@@ -23,8 +24,13 @@ def strictness(objective: float, whole_size: float) -> float:
 
     The size is how far the objective moves when every variable moves by its own size. One steep
     term can make that far more than the objective itself, and would hide the others' errors.
+    An objective near zero cannot be judged against itself, so the share has a floor. That floor is
+    not trusted far above the objective, unless the objective is zero to six places.
     """
-    return float(np.clip(3 * abs(objective) / whole_size, 1e-3, 1.0))
+    magnitude, floor = abs(objective), 1e-3
+    if magnitude > 1e-6 * UNIT:
+        floor = min(floor, max(100 * magnitude, UNIT) / whole_size)
+    return float(np.clip(3 * magnitude / whole_size, floor, 1.0))
 
 
 def inconsistency(

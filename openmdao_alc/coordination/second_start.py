@@ -1,4 +1,4 @@
-"""Gaps that no nearby move closes may be a trap, and no proof that the problem is infeasible."""
+"""Second starts: a search that gets stuck may be in a trap, which proves nothing of the problem."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> 
     first = session.number
     try:
         session.begin()
-        yield from search()
+        yield from _on_fresh_scales(session, search)
         return
     except Halt as ending:
         trapped = ending
@@ -39,3 +39,15 @@ def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> 
                 raise trapped
     except Halt as ending:
         raise (ending if feasible else trapped) from None
+
+
+def _on_fresh_scales(session: Session, search: Callable[[], Iterator[Round]]) -> Iterator[Round]:
+    """Search on where it stalls, without the multipliers and curvature of a far steeper region."""
+    while True:
+        try:
+            yield from search()
+            return
+        except Halt as ending:
+            stalled = ending.status in (Status.STALLED, Status.SUBPROBLEM_FAILED)
+            if not (stalled and session.begin_where_it_stands()):
+                raise

@@ -79,6 +79,14 @@ class Session:
         self._begin_at(with_couplings_passed_on(self.decomposition, self.points, responses), True)
         return True
 
+    def begin_where_it_stands(self) -> bool:
+        """Begin again from `points`, if the objective's size has collapsed on the way to them."""
+        if self.objective_size > 1e-6 * self._largest_swing:
+            return False
+        self.restart, self._scales = None, MasterSizes(self.decomposition)
+        self._begin_at(self.points, afresh=True)
+        return True
+
     def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
         surveys = {}
         for index, found in self.run({j: Inspect(starts[j], afresh) for j in starts}).items():
@@ -182,7 +190,7 @@ class Session:
             dual_residual, prices = residuals.dual_residual(
                 decomposition, reports, design, self._scales.reaches(sizes), strict
             )
-            worth = float(np.clip(abs(objective) / 2, 1e-10 * whole, whole))
+            worth = float(np.clip(abs(objective) / 2, 1e-7 * strict * len(solutions), whole))
             owed, unspent = residuals.stake(
                 decomposition, reports, design, gaps, sizes, prices, worth
             )

@@ -13,7 +13,7 @@ from .structure import Array, Decomposition, Indices
 MATTERS = 0.1
 """A change in a function matters if it is this share of what the other variables cause."""
 _SIGNED_SHARE = 0.1
-_UNIT = 1.0
+UNIT = 1.0
 """Where nothing else sizes a variable at zero, its past does. That is only trusted this far when
 success is at stake, since a start can be wrong by any factor."""
 
@@ -57,19 +57,20 @@ class Sizes:
         self.started = True
         self._follow_family(values)
 
-    def follow(self, values: Array, hints: Array) -> None:
-        """Take newer values and hints."""
+    def follow(self, values: Array, hints: Array, limits: Array) -> None:
+        """Take newer values and hints. No floor that rests on the past may exceed `limits`."""
         self._peak = np.maximum(self._peak, np.abs(values))
         # A first guess counts for less once the variable has shown how far it really moves.
         moved = self._peak > 1e-6 * self._guess
         past = np.minimum(
             np.maximum(self._peak, self._guess * np.where(moved, 1e-2, 1)), self._span
         )
-        past = np.minimum(past, _UNIT) if self._wary else past
+        past = np.minimum(past, UNIT) if self._wary else past
         blind = 0.0 if self._wary else MATTERS * past
         hints = np.where(np.isfinite(hints), hints, blind)
         ceiling = np.maximum(self._peak, self._guess)
-        self._floor = np.maximum(self._share * np.minimum(hints, ceiling), self._depth * past)
+        depths = np.minimum(self._depth * past, limits)
+        self._floor = np.maximum(self._share * np.minimum(hints, ceiling), depths)
         np.maximum(self._floor, self._least, out=self._floor)
         self._follow_family(values)
 
@@ -84,7 +85,7 @@ class Sizes:
 
         Tell whether there were any. Only moves far beyond the present `sizes` count.
         """
-        moves = MATTERS * np.minimum(moves, np.minimum(self._span, np.maximum(1e3 * sizes, _UNIT)))
+        moves = MATTERS * np.minimum(moves, np.minimum(self._span, np.maximum(1e3 * sizes, UNIT)))
         hidden = (moves > 30 * sizes) & (urges * moves > 1)
         self._least = np.where(hidden, moves, self._least)
         self._floor = np.maximum(self._floor, self._least)
@@ -101,7 +102,7 @@ class Sizes:
 
     def borne_out(self, sizes: Array) -> Array:
         """Return `sizes`, but once success is at stake, none that is only a first guess."""
-        return np.minimum(sizes, np.maximum(self._peak, _UNIT)) if self._wary else sizes
+        return np.minimum(sizes, np.maximum(self._peak, UNIT)) if self._wary else sizes
 
     @property
     def floors(self) -> Array:
@@ -125,7 +126,7 @@ class MasterSizes:
 
     def distrust_past(self) -> None:
         """From now on, let no size rest on large values that the variables merely once had."""
-        self._trusted = _UNIT
+        self._trusted = UNIT
 
     def remember(self, design: Array) -> None:
         """Take note of a design that the run has reached."""
@@ -140,7 +141,10 @@ class MasterSizes:
         np.minimum.at(least, decomposition.links, np.where(floors > 0, floors, np.inf))
         np.maximum.at(most, decomposition.links, floors)
         sizes = np.maximum(np.where(linked, mean, np.abs(design)), np.minimum(least, most))
-        sizes = np.maximum(sizes, 1e-6 * np.minimum(np.maximum(most, self._peak), self._trusted))
+        depths = 1e-6 * np.minimum(np.maximum(most, self._peak), self._trusted)
+        copied = ~decomposition.computed & (floors > 0)  # a copy's floor has its past in it
+        np.minimum.at(depths, decomposition.links[copied], floors[copied])
+        sizes = np.maximum(sizes, depths)
         sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
         span = self._spans
         sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))

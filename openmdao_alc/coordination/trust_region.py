@@ -38,6 +38,8 @@ class Trial:
     residual: float
     noise: float
     """A saving that rounding alone may show."""
+    slight: float
+    """A saving that is too small to count as progress."""
 
 
 class TrustRegion:
@@ -79,7 +81,7 @@ class TrustRegion:
         if trial.planned.saving > 0.1 * before + trial.noise:
             quality = (trial.achieved.saving + trial.noise) / trial.planned.saving
             accepted = quality > 0.05 and gap <= self._funnel
-            progress = accepted and trial.planned.saving > 1e-8 and self.radius > _NULL_STEP
+            progress = accepted and trial.planned.saving > trial.slight and self.radius > _NULL_STEP
         else:
             closing = before - trial.planned.gap
             quality = (before - gap) / closing if closing > 0 else 0.0
