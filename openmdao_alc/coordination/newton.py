@@ -169,6 +169,9 @@ class _Search:
                 penalty = Penalty(last.targets, last.multipliers, last.weights)
                 base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
                 region.reopen()
+            elif session.widened:
+                base, master = (yield from self._settle(self._nudge(), _LOOSEST_SOLVE)), None
+                region = TrustRegion(base.residual, session.tol)
         return base, telling
 
     def _try(self, base: _Base, plan: Plan, radius: float) -> tuple[Round, _Base | None]:

@@ -11,12 +11,13 @@ from . import residuals
 from .master import project
 from .penalty import Penalty
 from .records import Cost, Restart, Round, SolveStatus, Status
+from .remeasure import FindFaint, Remeasure
 from .settings import Settings
 from .sizes import MasterSizes
 from .starts import narrowings, with_couplings_passed_on, without_noise
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import FindKink, Inspect, Remeasure, Survey
+from .survey import FindKink, Inspect, Survey
 from .tasks import Answer, Executor, Optimize, Task
 
 
@@ -54,6 +55,8 @@ class Session:
         self.sizes = np.ones(len(self.design))
         self.objective_size = 1.0
         self._largest_swing, self.strictness = 0.0, 1.0
+        self.widened = False
+        """Whether some variable's size has been enlarged since the last round began."""
         self._slopes = np.zeros(len(self.links))
         """The links' multipliers in the round that was last assessed."""
 
@@ -147,7 +150,7 @@ class Session:
         reach: float | None = None,
     ) -> list[Report]:
         """Begin a round: optimize every subproblem from `points`. `penalty` covers every link."""
-        self.number += 1
+        self.number, self.widened = self.number + 1, False
         tasks = {
             index: Optimize(
                 Penalty(penalty.targets[span], penalty.multipliers[span], penalty.weights[span]),
@@ -254,20 +257,44 @@ class Session:
         Sizes that are left over from a far start would make any gap look small, and sizes that are
         too small any force. They are mended here, and a later round has to converge against them.
         """
-        decomposition, size = self.decomposition, record.objective_size
-        forces = decomposition.imbalances(self._slopes, record.prices)[decomposition.links]
-        tasks = {
-            index: Remeasure(
-                record.solutions[index], self._slopes[span], forces[span], size, self.tol
-            )
-            for index, span in enumerate(decomposition.spans)
-        }
+        size = self.objective_size = record.objective_size
+        tasks = {index: Remeasure(one.point, size) for index, one in enumerate(record.solutions)}
         holds, floors, old_swings, swings = zip(*self.run(tasks).values(), strict=True)
         self._scales.distrust_past()
-        self.objective_size = size
         sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
         shrunk = (sizes <= 0.2 * record.sizes).any() or sum(swings) < 0.2 * sum(old_swings)
-        return all(holds) and not shrunk
+        self.widened = self._widen(record)
+        return all(holds) and not shrunk and not self.widened
+
+    def _widen(self, record: Round) -> bool:
+        """Enlarge the sizes that hide a force, and tell whether there were any.
+
+        A link's multiplier holds only as far as the slopes of the blocks downstream do.
+        """
+        decomposition, links = self.decomposition, self.decomposition.links
+        forces = decomposition.imbalances(self._slopes, record.prices)[links]
+        least = self._scales.reaches(record.sizes)
+        ranges, settled = np.full(len(least), np.inf), False
+        while True:
+            tasks = {
+                index: FindFaint(
+                    record.solutions[index],
+                    self._slopes[span],
+                    forces[span],
+                    ranges[links[span]],
+                    record.objective_size,
+                    self.tol,
+                    widen=settled,
+                )
+                for index, span in enumerate(decomposition.spans)
+            }
+            found, own_ranges = zip(*self.run(tasks).values(), strict=True)
+            if settled or not any(found):
+                return any(found)
+            shorter = np.full(len(least), np.nan)
+            np.fmin.at(shorter, links, np.concatenate(own_ranges))
+            shorter = np.fmax(shorter, least)
+            ranges, settled = shorter, bool((shorter >= 0.5 * ranges).all())
 
     def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
         return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

@@ -7,6 +7,7 @@ would matter to some function of it. Every rule here gives the same scaled probl
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .structure import Array, Decomposition, Indices
 
@@ -80,16 +81,10 @@ class Sizes:
             means = np.bincount(self._families, abs(values)) / np.bincount(self._families)
             self._floor = np.maximum(self._floor, means[self._families])
 
-    def widen(self, sizes: Array, moves: Array, urges: Array) -> bool:
-        """Size variables by `moves` from now on, if their `urges` over those are above one.
-
-        Tell whether there were any. Only moves far beyond the present `sizes` count.
-        """
-        moves = MATTERS * np.minimum(moves, np.minimum(self._span, np.maximum(1e3 * sizes, UNIT)))
-        hidden = (moves > 30 * sizes) & (urges * moves > 1)
-        self._least = np.where(hidden, moves, self._least)
+    def widen(self, which: NDArray[np.bool_], moves: Array) -> None:
+        """Size these variables by no less than `moves` from now on."""
+        self._least = np.where(which, moves, self._least)
         self._floor = np.maximum(self._floor, self._least)
-        return bool(hidden.any())
 
     def narrow(self, indices: Indices, limits: Array) -> None:
         """Lower the first guesses for these variables to what others know of them."""

@@ -1,15 +1,13 @@
-"""Tasks that take a block's measure: at a start, after a failed step, and before success."""
+"""Tasks that take a block's measure: at a start, and after a failed step."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from . import kinks
 from .memory import Memory
-from .records import Solution
 from .structure import Array, EvaluationError
 from .subproblem import Subproblem
 
@@ -117,51 +115,3 @@ class FindKink:
         # The linking functions are cheap, and the likeliest to have kinks.
         sharpness = 0.0 if subproblem.block.in_master else kinks.SHARP
         return kinks.locate(subproblem, self.near, self.far, self.objective_size, sharpness)
-
-
-class Remeasured(NamedTuple):
-    """A block's sizes, by what holds at its solution alone."""
-
-    holds: bool
-    """False if a variable's size has changed greatly."""
-    link_floors: Array
-    old_swing: float
-    swing: float
-
-
-@dataclass(frozen=True)
-class Remeasure:
-    """A task that sizes a block afresh, before success is claimed at `solution`."""
-
-    solution: Solution
-    slopes: Array
-    imbalances: Array
-    """For each link, the force that the whole problem leaves on its master variable."""
-    objective_size: float
-    tol: float
-
-    def __call__(self, subproblem: Subproblem) -> Remeasured:
-        point, scales = self.solution.point, subproblem.memory.sizes
-        before, jacobian = scales.at(point), subproblem.jacobian(point)
-        swing = subproblem.objective_swing(point, jacobian, before)
-        scales.distrust_past()
-        sizes = subproblem.rescale(point, jacobian, self.objective_size)
-        holds = not self._widen(subproblem, jacobian, sizes) and (sizes > 0.2 * before).all()
-        return Remeasured(
-            bool(holds),
-            subproblem.link_floors(jacobian, scales.at(point)),
-            swing,
-            subproblem.objective_swing(point, jacobian, sizes),
-        )
-
-    def _widen(self, subproblem: Subproblem, jacobian: Array, sizes: Array) -> bool:
-        """Enlarge the sizes that hide a force: any slope looks level over a short enough move."""
-        block, point, size = subproblem.block, self.solution.point, self.objective_size
-        weighting = np.concatenate([[1.0], -self.solution.constraint_multipliers, -self.slopes])
-        forces, copied = weighting @ jacobian, block.copies >= 0
-        forces[block.copies[copied]] += self.imbalances[copied]
-        room = np.where(forces > 0, point - block.lower, block.upper - point)
-        bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
-        rates = abs(weighting) @ abs(jacobian) + np.sqrt(bends * size) + 1e-200 * size
-        moves = np.minimum(size / rates, room)
-        return subproblem.memory.sizes.widen(sizes, moves, abs(forces) / (30 * self.tol * size))

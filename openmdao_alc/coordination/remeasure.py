@@ -1,0 +1,128 @@
+"""The check of a block's sizes before success is claimed: none may hide a gap or a force."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .records import Solution
+from .sizes import MATTERS, UNIT
+from .structure import Array, Block, EvaluationError
+from .subproblem import Subproblem
+
+_PROBES = 10
+"""How often a faint force is followed a hundred times further, for as long as it lasts."""
+
+
+class Remeasured(NamedTuple):
+    """A block's sizes, by what holds at its solution alone."""
+
+    holds: bool
+    """False if a variable's size has fallen greatly."""
+    link_floors: Array
+    old_swing: float
+    swing: float
+
+
+@dataclass(frozen=True)
+class Remeasure:
+    """A task that sizes a block afresh at `point`."""
+
+    point: Array
+    objective_size: float
+
+    def __call__(self, subproblem: Subproblem) -> Remeasured:
+        point, scales = self.point, subproblem.memory.sizes
+        before, jacobian = scales.at(point), subproblem.jacobian(point)
+        swing = subproblem.objective_swing(point, jacobian, before)
+        scales.distrust_past()
+        sizes = subproblem.rescale(point, jacobian, self.objective_size)
+        return Remeasured(
+            bool((sizes > 0.2 * before).all()),
+            subproblem.link_floors(jacobian, sizes),
+            swing,
+            subproblem.objective_swing(point, jacobian, sizes),
+        )
+
+
+class Faint(NamedTuple):
+    """What a block finds of the forces that its sizes may hide."""
+
+    found: bool
+    ranges: Array
+    """For each copy, how far the block's slopes in it can be taken to hold. NaN if it has none."""
+
+
+@dataclass(frozen=True)
+class FindFaint:
+    """A task that looks for a force that is too faint for its variable's size, but lasts.
+
+    Any slope looks level over a short enough move: a heater at 0 W hardly gains by its first watt.
+    """
+
+    solution: Solution
+    slopes: Array
+    imbalances: Array
+    """For each link, the force that the whole problem leaves on its master variable."""
+    ranges: Array
+    """For each link, how far its multiplier can be taken to hold."""
+    objective_size: float
+    tol: float
+    widen: bool = False
+    """Whether to follow such forces, and enlarge the sizes of those that do last."""
+
+    def __call__(self, subproblem: Subproblem) -> Faint:
+        block, point, size = subproblem.block, self.solution.point, self.objective_size
+        jacobian, sizes = subproblem.jacobian(point), subproblem.memory.sizes.at(point)
+        weighting = np.concatenate([[1.0], -self._prices(block), -self.slopes])
+        computed = np.concatenate([np.ones(block.link_rows.start, bool), block.copies < 0])
+        felt = (abs(weighting[computed]) @ abs(jacobian[computed]) > 0)[block.copies]
+        bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
+        rates = (abs(weighting) @ abs(jacobian) + np.sqrt(bends * size)) / size + 1e-200
+        links = abs(jacobian[block.link_rows]) / self.ranges[:, None]
+        ranges = 1 / np.maximum(rates, links.max(axis=0, initial=0.0))
+        weighting[block.link_rows] += self.imbalances
+        forces = weighting @ jacobian
+        room = np.where(forces > 0, point - block.lower, block.upper - point)
+        longest = MATTERS * np.minimum(ranges, room)
+        telling = 30 * self.tol / (abs(forces) / size + 1e-200)
+        faint = longest > np.maximum(30 * sizes, telling)
+        if self.widen:
+            first = np.minimum(longest, MATTERS * np.maximum(1e3 * sizes, UNIT))
+            faint = self._follow(subproblem, weighting, faint, first, telling, longest)
+        return Faint(bool(faint.any()), np.where(felt & (block.copies >= 0), ranges[block.copies], np.nan))
+
+    def _prices(self, block: Block) -> Array:
+        """Return the constraints' multipliers, without what rounding leaves on the slack ones."""
+        held = self.solution.values[block.constraint_rows]
+        slack = np.minimum(held - block.constraint_lower, block.constraint_upper - held)
+        return self.solution.constraint_multipliers * (slack < 1e-2 * self.solution.constraint_sizes)
+
+    def _follow(
+        self,
+        subproblem: Subproblem,
+        weighting: Array,
+        faint: NDArray[np.bool_],
+        moves: Array,
+        telling: Array,
+        longest: Array,
+    ) -> NDArray[np.bool_]:
+        """Enlarge the sizes of the variables whose forces last over a `telling` move."""
+        point = self.solution.point
+        forces = weighting @ subproblem.jacobian(point)
+        # Curvature that was learned over short steps says nothing of moves far beyond these.
+        for _ in range(_PROBES):
+            if not (short := faint & (moves <= telling)).any():
+                break
+            try:
+                there = weighting @ subproblem.slopes_at(point - np.sign(forces) * short * moves)
+            except EvaluationError:
+                break
+            faint = faint & (~short | (there * np.sign(forces) > 0.9 * abs(forces)))
+            moves = np.where(short, np.minimum(100 * moves, longest), moves)
+        faint = faint & (moves > telling)
+        subproblem.memory.sizes.widen(faint, moves)
+        return faint
