@@ -126,7 +126,13 @@ class Evaluator:
         # A floor from a far start would inflate that size, and so hide every other variable's
         # error. Only an objective that vanishes with all its variables needs such floors.
         rate = slopes / max(objective_size, 1e4 * UNIT) + bends / max(objective_size, UNIT) ** 0.5
-        scales.follow(point, moves.min(axis=0), MATTERS / (rate + 1e-200))
+        limits = MATTERS / (rate + 1e-200)
+        # Likewise it would inflate a constraint's size, or a link's, and excuse any violation.
+        rows = block.computed_rows[1:]
+        own = np.maximum(
+            np.nan_to_num(moves[rows], posinf=0.0), UNIT / (abs(jacobian[rows]) + 1e-200)
+        )
+        scales.follow(point, moves.min(axis=0), np.minimum(limits, own.min(axis=0, initial=np.inf)))
         return scales.at(point)
 
     def _curbed(self, point: Array, jacobian: Array, moves: Array, hints: Array) -> Array:

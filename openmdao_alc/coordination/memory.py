@@ -56,13 +56,9 @@ class Memory:
     @classmethod
     def blank(cls, block: Block) -> Memory:
         """Return the memory of a block that has not been evaluated."""
-        first_link = block.link_rows.start
-        curved = np.concatenate(
-            [np.arange(first_link), first_link + np.flatnonzero(block.copies < 0)]
-        )
         discretized = (block.constraint_lower == block.constraint_upper).sum() > MANY_EQUALITIES
         return cls(
-            Curvature(curved, len(block.start)),
+            Curvature(block.computed_rows, len(block.start)),
             Sizes(block.lower, block.upper, 1e-3, block.families if discretized else None),
             np.zeros(len(block.start) + len(block.constraint_lower)),
         )

@@ -54,6 +54,8 @@ class Faint(NamedTuple):
     found: bool
     ranges: Array
     """For each copy, how far the block's slopes in it can be taken to hold. NaN if it has none."""
+    spans: Array
+    """For each link, how far the block can move it within its bounds."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class FindFaint:
         block, point, size = subproblem.block, self.solution.point, self.objective_size
         jacobian, sizes = subproblem.jacobian(point), subproblem.memory.sizes.at(point)
         weighting = np.concatenate([[1.0], -self._prices(block), -self.slopes])
-        computed = np.concatenate([np.ones(block.link_rows.start, bool), block.copies < 0])
+        computed = block.computed_rows
         felt = (abs(weighting[computed]) @ abs(jacobian[computed]) > 0)[block.copies]
         bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
         rates = (abs(weighting) @ abs(jacobian) + np.sqrt(bends * size)) / size + 1e-200
@@ -93,13 +95,19 @@ class FindFaint:
         if self.widen:
             first = np.minimum(longest, MATTERS * np.maximum(1e3 * sizes, UNIT))
             faint = self._follow(subproblem, weighting, faint, first, telling, longest)
-        return Faint(bool(faint.any()), np.where(felt & (block.copies >= 0), ranges[block.copies], np.nan))
+        return Faint(
+            bool(faint.any()),
+            np.where(felt & (block.copies >= 0), ranges[block.copies], np.nan),
+            abs(jacobian[block.link_rows]) @ np.minimum(block.upper - block.lower, 1e100),
+        )
 
     def _prices(self, block: Block) -> Array:
         """Return the constraints' multipliers, without what rounding leaves on the slack ones."""
         held = self.solution.values[block.constraint_rows]
         slack = np.minimum(held - block.constraint_lower, block.constraint_upper - held)
-        return self.solution.constraint_multipliers * (slack < 1e-2 * self.solution.constraint_sizes)
+        return self.solution.constraint_multipliers * (
+            slack < 1e-2 * self.solution.constraint_sizes
+        )
 
     def _follow(
         self,

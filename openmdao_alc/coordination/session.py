@@ -288,11 +288,13 @@ class Session:
                 )
                 for index, span in enumerate(decomposition.spans)
             }
-            found, own_ranges = zip(*self.run(tasks).values(), strict=True)
+            found, own_ranges, spans = zip(*self.run(tasks).values(), strict=True)
             if settled or not any(found):
                 return any(found)
             shorter = np.full(len(least), np.nan)
             np.fmin.at(shorter, links, np.concatenate(own_ranges))
+            shorter = np.nan_to_num(shorter)
+            np.minimum.at(shorter, links, np.concatenate(spans))
             shorter = np.fmax(shorter, least)
             ranges, settled = shorter, bool((shorter >= 0.5 * ranges).all())
 

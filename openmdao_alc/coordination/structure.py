@@ -103,6 +103,12 @@ class Block:
         """Where the links stand among the responses."""
         return slice(1 + len(self.constraint_lower), None)
 
+    @cached_property
+    def computed_rows(self) -> Indices:
+        """The responses that are no mere copies of a variable."""
+        first = self.link_rows.start
+        return np.concatenate([np.arange(first), first + np.flatnonzero(self.copies < 0)])
+
 
 @dataclass(frozen=True)
 class Master:

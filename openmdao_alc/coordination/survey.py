@@ -73,7 +73,7 @@ def _off_the_ridge(
     A symmetric start can be a maximum or a saddle, and no step along the slopes would leave it.
     """
     block = subproblem.block
-    computed = np.concatenate([np.ones(block.link_rows.start, bool), block.copies < 0])
+    computed = block.computed_rows
     flat = ~jacobian[computed].any(axis=0) & (inward != 0)
     shares = 1e-2 / (1 + np.arange(len(point)) % 7 / 7)  # unequal, so as to break symmetry
     while flat.any():
