@@ -72,7 +72,8 @@ class FindFaint:
     ranges: Array
     """For each link, how far its multiplier can be taken to hold."""
     objective_size: float
-    tol: float
+    gain: float
+    """The share of that size that a force has to be worth."""
     widen: bool = False
     """Whether to follow such forces, and enlarge the sizes of those that do last."""
 
@@ -90,7 +91,7 @@ class FindFaint:
         forces = weighting @ jacobian
         room = np.where(forces > 0, point - block.lower, block.upper - point)
         longest = MATTERS * np.minimum(ranges, room)
-        telling = 30 * self.tol / (abs(forces) / size + 1e-200)
+        telling = self.gain / (abs(forces) / size + 1e-200)
         faint = longest > np.maximum(30 * sizes, telling)
         if self.widen:
             first = np.minimum(longest, MATTERS * np.maximum(1e3 * sizes, UNIT))

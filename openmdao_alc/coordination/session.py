@@ -9,6 +9,7 @@ import numpy as np
 
 from . import residuals
 from .master import project
+from .offsets import Offsets
 from .penalty import Penalty
 from .records import Cost, Restart, Round, SolveStatus, Status
 from .remeasure import FindFaint, Remeasure
@@ -17,7 +18,7 @@ from .sizes import MasterSizes
 from .starts import narrowings, with_couplings_passed_on, without_noise
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import FindKink, Inspect, Survey
+from .survey import Cap, FindKink, Inspect, Survey
 from .tasks import Answer, Executor, Optimize, Task
 
 
@@ -47,7 +48,7 @@ class Session:
         """The round in progress, or else the last one."""
         self.costs = [Cost() for _ in decomposition.blocks]
         self._unreported = list(self.costs)
-        self._scales = MasterSizes(decomposition)
+        self._scales, self._offsets = MasterSizes(decomposition), Offsets(decomposition, self.run)
         self.points = [block.start for block in decomposition.blocks]
         """Like `design`, `links` and the sizes: those of the start, then of the adopted round."""
         self.design = decomposition.master.start
@@ -77,7 +78,6 @@ class Session:
         blocks = self.decomposition.blocks
         if all(np.array_equal(block.middle, block.start) for block in blocks):
             return False
-        self.restart, self._scales = None, MasterSizes(self.decomposition)
         responses = self._begin_at([block.middle for block in blocks], afresh=True)
         self._begin_at(with_couplings_passed_on(self.decomposition, self.points, responses), True)
         return True
@@ -86,7 +86,6 @@ class Session:
         """Begin again from `points`, if the objective's size has collapsed on the way to them."""
         if self.objective_size > 1e-6 * self._largest_swing:
             return False
-        self.restart, self._scales = None, MasterSizes(self.decomposition)
         self._begin_at(self.points, afresh=True)
         return True
 
@@ -100,6 +99,8 @@ class Session:
         return surveys
 
     def _begin_at(self, starts: Sequence[Array], afresh: bool) -> Array:
+        if afresh:
+            self.restart, self._scales = None, MasterSizes(self.decomposition)
         by_block = self._survey(dict(enumerate(starts)), afresh)
         for _ in range(3):
             if cleaner := without_noise(self.decomposition, list(by_block.values())):
@@ -109,6 +110,8 @@ class Session:
         if tasks := narrowings(self.decomposition, surveys, responses):
             surveys = list((by_block | self.run(tasks)).values())
         self.points = [found.point for found in surveys]
+        self._offsets = Offsets(self.decomposition, self.run)
+        surveys = self._cap_offsets(responses) or surveys
         floors = np.concatenate([found.link_floors for found in surveys])
         self.sizes = self._scales.measure(responses, floors, self.design)
         swing = self._mean_swing([found.objective_swing for found in surveys], self.sizes)
@@ -119,6 +122,18 @@ class Session:
             self.objective_size = max(swing, 1e-6 * stiffness.max(initial=0.0)) or 1.0
         self.design, self.links = self.nearest(responses, self.sizes), responses
         return responses
+
+    def _cap_offsets(self, responses: Array) -> list[Survey]:
+        """Bring the ceilings on the links' sizes up to date. If they change, survey anew."""
+        if not self._offsets.update(self.points, responses):
+            return []
+        decomposition, ceilings = self.decomposition, self._offsets.ceilings
+        self._scales.cap(ceilings)
+        tasks = {
+            index: Cap(self.points[index], ceilings[decomposition.links[span]])
+            for index, span in enumerate(decomposition.spans)
+        }
+        return list(self.run(tasks).values())
 
     @property
     def link_sizes(self) -> Array:
@@ -236,6 +251,11 @@ class Session:
         whole = record.objective_size * len(record.solutions)
         self.strictness = residuals.strictness(record.objective, whole)
         self._largest_swing = max(self._largest_swing, record.objective_size)
+        if np.isfinite(self._offsets.ceilings).any():
+            # A link may only seem to be constant, because what moves it is still far too small.
+            if record.inconsistency < 1e-2:
+                self._widen(record, 1e-2)
+            self._cap_offsets(record.responses)
 
     def find_kinks(self, record: Round) -> bool:
         """Look for kinks on the way to a round that fell short of its plan. Tell if any is new."""
@@ -263,17 +283,17 @@ class Session:
         self._scales.distrust_past()
         sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
         shrunk = (sizes <= 0.2 * record.sizes).any() or sum(swings) < 0.2 * sum(old_swings)
-        self.widened = self._widen(record)
+        self._widen(record, 30 * self.tol)
         return all(holds) and not shrunk and not self.widened
 
-    def _widen(self, record: Round) -> bool:
-        """Enlarge the sizes that hide a force, and tell whether there were any.
+    def _widen(self, record: Round, gain: float) -> None:
+        """Enlarge the sizes that hide a force which is worth this share of the objective's size.
 
         A link's multiplier holds only as far as the slopes of the blocks downstream do.
         """
         decomposition, links = self.decomposition, self.decomposition.links
         forces = decomposition.imbalances(self._slopes, record.prices)[links]
-        least = self._scales.reaches(record.sizes)
+        least = np.maximum(self._scales.reaches(record.sizes), abs(record.design))
         ranges, settled = np.full(len(least), np.inf), False
         while True:
             tasks = {
@@ -283,14 +303,15 @@ class Session:
                     forces[span],
                     ranges[links[span]],
                     record.objective_size,
-                    self.tol,
+                    gain,
                     widen=settled,
                 )
                 for index, span in enumerate(decomposition.spans)
             }
             found, own_ranges, spans = zip(*self.run(tasks).values(), strict=True)
             if settled or not any(found):
-                return any(found)
+                self.widened |= any(found)
+                return
             shorter = np.full(len(least), np.nan)
             np.fmin.at(shorter, links, np.concatenate(own_ranges))
             shorter = np.nan_to_num(shorter)

@@ -41,7 +41,7 @@ class Sizes:
         `families` tells which variables are one quantity at the nodes of a grid.
         """
         self._families = families
-        self._span = np.where(upper > lower, upper - lower, np.inf)
+        self._span = self._room = np.where(upper > lower, upper - lower, np.inf)
         self.signed = (lower > 0) | (upper < 0)
         self._depth = np.where(self.signed, 1e-6, depth)
         # One that cannot reach zero mostly goes by its magnitude, but its bound may be next to it.
@@ -86,6 +86,11 @@ class Sizes:
         self._least = np.where(which, moves, self._least)
         self._floor = np.maximum(self._floor, self._least)
 
+    def cap(self, indices: Indices, ceilings: Array) -> None:
+        """Size these variables by no more than `ceilings`, in place of any earlier ones."""
+        self._span = self._room.copy()
+        self._span[indices] = np.minimum(self._room[indices], ceilings)
+
     def narrow(self, indices: Indices, limits: Array) -> None:
         """Lower the first guesses for these variables to what others know of them."""
         self._guess[indices] = np.minimum(self._guess[indices], limits)
@@ -116,8 +121,12 @@ class MasterSizes:
         self._decomposition = decomposition
         master = decomposition.master
         self._peak = np.abs(master.start)
-        self._spans = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
-        self._trusted = np.inf
+        self._room = np.where(master.upper > master.lower, master.upper - master.lower, np.inf)
+        self._spans, self._trusted = self._room, np.inf
+
+    def cap(self, ceilings: Array) -> None:
+        """Size the variables by no more than `ceilings`, in place of any earlier ones."""
+        self._spans = np.minimum(self._room, ceilings)
 
     def distrust_past(self) -> None:
         """From now on, let no size rest on large values that the variables merely once had."""

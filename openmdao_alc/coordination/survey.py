@@ -104,6 +104,20 @@ class Narrow:
 
 
 @dataclass(frozen=True)
+class Cap:
+    """A task that puts lasting ceilings on the sizes of a block's copies, and measures it again."""
+
+    point: Array
+    ceilings: Array
+    """For each link."""
+
+    def __call__(self, subproblem: Subproblem) -> Survey:
+        copies = subproblem.block.copies
+        subproblem.memory.sizes.cap(copies[copies >= 0], self.ceilings[copies >= 0])
+        return _measure(subproblem, self.point)
+
+
+@dataclass(frozen=True)
 class FindKink:
     """A task that tells whether it found a kink between two points."""
 

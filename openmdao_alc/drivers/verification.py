@@ -131,7 +131,7 @@ class WholeModel:
         objective_size = round_.objective_size * len(layout.blocks)
         pairs = [(layout.objective, self.objective(), round_.objective, objective_size)]
         pairs += [
-            (label, label.factor * actual + label.offset, found, size)
+            (label, label.factor * actual + label.offset, found, max(size, abs(found)))
             for label, actual, found, size in zip(*variables, strict=True)
             if label.kind == "coupling"
         ]
