@@ -211,6 +211,7 @@ class _Search:
             planned=Change(plan.saving / whole, _mean(planned_gaps / sizes)),
             achieved=Change(saving / whole, _mean(gaps / sizes)),
             miss=float(np.abs((gaps - planned_gaps) / sizes).max(initial=0.0)),
+            worst_before=float(np.abs((design[self._links] - base.links) / sizes).max(initial=0.0)),
             residual=reached.residual,
             noise=1e-11 + 1e-14 * abs(base.objective) / whole,
             slight=min(1e-8, 1e-2 * session.strictness**2),

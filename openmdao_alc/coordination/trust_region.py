@@ -35,6 +35,7 @@ class Trial:
     achieved: Change
     miss: float
     """The worst difference between a gap and its plan."""
+    worst_before: float
     residual: float
     noise: float
     """A saving that rounding alone may show."""
@@ -96,6 +97,8 @@ class TrustRegion:
         if trial.residual < 0.5 * self._best_residual and gap <= self._funnel:
             accepted = progress = True
             quality = max(quality, 0.3)
+        # One link that runs off is lost in the mean, and may never find its way back.
+        accepted = accepted and trial.miss < max(0.3, trial.worst_before)
         null = length < min(_NULL_STEP, 0.1 * self.radius) and gap <= self._funnel
         if not (accepted or null or trial.residual <= self._tol):
             self.reject(length)
