@@ -79,7 +79,9 @@ class TrustRegion:
         """Tell whether to accept the round, and set the next radius."""
         length, before, gap = min(trial.length, self.radius), trial.gap_before, trial.achieved.gap
         self._funnel = self._funnel or max(0.1, 1.5 * before)
-        if trial.planned.saving > 0.1 * before + trial.noise:
+        # Gaps that are a trifle beside the step are no reason to shorten it.
+        trifling = max(before, gap) < 0.03 * length and trial.planned.saving > 100 * trial.noise
+        if trifling or trial.planned.saving > 0.1 * before + trial.noise:
             quality = (trial.achieved.saving + trial.noise) / trial.planned.saving
             accepted = quality > 0.05 and gap <= self._funnel
             progress = accepted and trial.planned.saving > trial.slight and self.radius > _NULL_STEP
