@@ -24,9 +24,8 @@ def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> 
         return
     except Halt as ending:
         trapped = ending
-    stuck = trapped.evidence is not None and trapped.evidence.inconsistency > _APART
     early = session.number - first <= _LAST_SECOND_START
-    if trapped.status is Status.EVALUATION_FAILED or not (stuck and early):
+    if trapped.status is Status.EVALUATION_FAILED or not (_is_stuck(trapped) and early):
         raise trapped
     feasible = False
     try:
@@ -42,12 +41,19 @@ def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> 
 
 
 def _on_fresh_scales(session: Session, search: Callable[[], Iterator[Round]]) -> Iterator[Round]:
-    """Search on where it stalls, without the multipliers and curvature of a far steeper region."""
+    """Search on from where it stalls, without the sizes, multipliers and curvature of elsewhere."""
+    tried = False
     while True:
         try:
             yield from search()
             return
         except Halt as ending:
             stalled = ending.status in (Status.STALLED, Status.SUBPROBLEM_FAILED)
-            if not (stalled and session.begin_where_it_stands()):
+            if not stalled or ((tried or _is_stuck(ending)) and not session.has_collapsed):
                 raise
+        tried = True
+        session.begin_where_it_stands()
+
+
+def _is_stuck(ending: Halt) -> bool:
+    return ending.evidence is not None and ending.evidence.inconsistency > _APART

@@ -82,12 +82,14 @@ class Session:
         self._begin_at(with_couplings_passed_on(self.decomposition, self.points, responses), True)
         return True
 
-    def begin_where_it_stands(self) -> bool:
-        """Begin again from `points`, if the objective's size has collapsed on the way to them."""
-        if self.objective_size > 1e-6 * self._largest_swing:
-            return False
+    def begin_where_it_stands(self) -> None:
+        """Begin again from `points`, without what was learned on the way to them."""
         self._begin_at(self.points, afresh=True)
-        return True
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether the objective's size has fallen a millionfold since the run last began."""
+        return self.objective_size < 1e-6 * self._largest_swing
 
     def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
         surveys = {}
