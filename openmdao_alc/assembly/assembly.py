@@ -158,6 +158,12 @@ class Assembly:
         self.partition = tabulate(partition, self._formulation, self.layout)
         with self._naming_the_driver():
             self._refuse_wide({link.name: link.size for link in self.partition.links})
+            if not any(len(block.start) for block in self.decomposition.blocks):
+                names = dict.fromkeys(model.graph.variable_of(e).name for e in self._designed)
+                raise ValueError(
+                    f"no design variable ({', '.join(map(repr, names))}) reaches the objective or "
+                    "a constraint, so there is nothing to optimize. Check the connections."
+                )
         self._warn(partition)
 
     def _keep_within_bounds(self) -> None:

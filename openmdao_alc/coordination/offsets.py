@@ -43,7 +43,7 @@ class Offsets:
         self, decomposition: Decomposition, run: Callable[[Mapping[int, Sway]], dict[int, Array]]
     ) -> None:
         self._decomposition, self._run = decomposition, run
-        made = decomposition.gather(decomposition.computed * 1.0) > 0
+        made = decomposition.gather(decomposition.computed.astype(float)) > 0
         self._sways = np.where(made, 0.0, np.inf)
         """The most so far, since a link's slopes vanish where it is least."""
         self.ceilings = np.full(len(made), np.inf)

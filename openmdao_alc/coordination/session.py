@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from . import residuals
+from .faint import widen
 from .master import project
 from .offsets import Offsets
 from .penalty import Penalty
 from .records import Cost, Restart, Round, SolveStatus, Status
-from .remeasure import FindFaint, Remeasure
 from .settings import Settings
 from .sizes import MasterSizes
 from .starts import narrowings, with_couplings_passed_on, without_noise
 from .structure import Array, Decomposition
 from .subproblem import Move, Report
-from .survey import Cap, FindKink, Inspect, Survey
+from .survey import Cap, FindKink, Inspect, Remeasure, Survey
 from .tasks import Answer, Executor, Optimize, Task
 
 
@@ -289,37 +289,8 @@ class Session:
         return all(holds) and not shrunk and not self.widened
 
     def _widen(self, record: Round, gain: float) -> None:
-        """Enlarge the sizes that hide a force which is worth this share of the objective's size.
-
-        A link's multiplier holds only as far as the slopes of the blocks downstream do.
-        """
-        decomposition, links = self.decomposition, self.decomposition.links
-        forces = decomposition.imbalances(self._slopes, record.prices)[links]
-        least = np.maximum(self._scales.reaches(record.sizes), abs(record.design))
-        ranges, settled = np.full(len(least), np.inf), False
-        while True:
-            tasks = {
-                index: FindFaint(
-                    record.solutions[index],
-                    self._slopes[span],
-                    forces[span],
-                    ranges[links[span]],
-                    record.objective_size,
-                    gain,
-                    widen=settled,
-                )
-                for index, span in enumerate(decomposition.spans)
-            }
-            found, own_ranges, spans = zip(*self.run(tasks).values(), strict=True)
-            if settled or not any(found):
-                self.widened |= any(found)
-                return
-            shorter = np.full(len(least), np.nan)
-            np.fmin.at(shorter, links, np.concatenate(own_ranges))
-            shorter = np.nan_to_num(shorter)
-            np.minimum.at(shorter, links, np.concatenate(spans))
-            shorter = np.fmax(shorter, least)
-            ranges, settled = shorter, bool((shorter >= 0.5 * ranges).all())
+        reaches = self._scales.reaches(record.sizes)
+        self.widened |= widen(self.decomposition, self.run, record, self._slopes, reaches, gain)
 
     def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
         return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

@@ -1,8 +1,9 @@
-"""Tasks that take a block's measure: at a start, and after a failed step."""
+"""Tasks that take a block's measure: at a start, after a failed step, and before success."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -129,3 +130,34 @@ class FindKink:
         # The linking functions are cheap, and the likeliest to have kinks.
         sharpness = 0.0 if subproblem.block.in_master else kinks.SHARP
         return kinks.locate(subproblem, self.near, self.far, self.objective_size, sharpness)
+
+
+class Remeasured(NamedTuple):
+    """A block's sizes, by what holds at its solution alone."""
+
+    holds: bool
+    """False if a variable's size has fallen greatly."""
+    link_floors: Array
+    old_swing: float
+    swing: float
+
+
+@dataclass(frozen=True)
+class Remeasure:
+    """A task that sizes a block afresh at `point`."""
+
+    point: Array
+    objective_size: float
+
+    def __call__(self, subproblem: Subproblem) -> Remeasured:
+        point, scales = self.point, subproblem.memory.sizes
+        before, jacobian = scales.at(point), subproblem.jacobian(point)
+        swing = subproblem.objective_swing(point, jacobian, before)
+        scales.distrust_past()
+        sizes = subproblem.rescale(point, jacobian, self.objective_size)
+        return Remeasured(
+            bool((sizes > 0.2 * before).all()),
+            subproblem.link_floors(jacobian, sizes),
+            swing,
+            subproblem.objective_swing(point, jacobian, sizes),
+        )

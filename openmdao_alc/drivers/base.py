@@ -297,9 +297,7 @@ class DecompositionDriver(AdaptedDriver):
                 return_to_start()
             elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):
                 with site.turn():
-                    error = whole.leave(outcome.best, journal.fragile())
-                if error and error not in outcome.message:
-                    outcome = replace(outcome, message=f"{outcome.message} Besides, {error}")
+                    outcome = whole.conclude(outcome, outcome.best, journal.fragile())
             if whole.broken_affine <= general or not can_repeat:
                 break
             names = ", ".join(sorted(whole.broken_affine))

@@ -12,7 +12,8 @@ from ..assembly.adapter.driver import constraint_bounds
 from ..assembly.adapter.failures import is_bad_point
 from ..assembly.adapter.graph import run_model
 from ..assembly.assembly import Assembly
-from ..coordination.records import Round, Status
+from ..coordination.diagnosis import explain
+from ..coordination.records import Outcome, Round, Status
 from ..coordination.session import Halt
 from ..coordination.structure import Array
 
@@ -20,6 +21,8 @@ _AGREEMENT = 10.0
 """How many times `tol` the whole model may differ from the subproblems, whose gaps add up."""
 _ROUNDING = 100 * np.finfo(float).eps
 _MOST_COMPLAINTS = 3
+_MOST_RUNS = 4
+"""With the one at the start, the whole model runs five times at most."""
 
 
 class WholeModel:
@@ -27,7 +30,7 @@ class WholeModel:
 
     def __init__(self, driver: Driver, assembly: Assembly, tol: float) -> None:
         self._driver, self._assembly, self._tol = driver, assembly, tol
-        self._has_failed = False
+        self._has_failed, self._runs = False, 0
         self.was_asked = False
         """Whether the method has offered a design as its answer."""
         self.broken_affine: frozenset[str] = frozenset()
@@ -37,6 +40,7 @@ class WholeModel:
         """Leave the model converged at the round's design, or say why it cannot be."""
         points = [solution.point for solution in round_.solutions]
         self._assembly.write_design(points, round_.design)
+        self._runs += 1
         try:
             run_model(self._driver)
         except Exception as error:
@@ -48,7 +52,19 @@ class WholeModel:
         self.broken_affine = self._assembly.broken_affine()
         return None
 
-    def leave(self, round_: Round, fragile: Sequence[int]) -> str | None:
+    def conclude(self, outcome: Outcome, best: Round, fragile: Sequence[int]) -> Outcome:
+        """Leave the model at the `best` round of a run that failed, and add what that shows."""
+        error = self._leave(best, fragile)
+        if error and error not in outcome.message:
+            return replace(outcome, message=f"{outcome.message} Besides, {error}")
+        bounded_couplings = self._driver.options["couplings"]  # their bounds may be the conflict
+        if outcome.status is Status.INFEASIBLE and not bounded_couplings and self._is_feasible():
+            reason = "the subproblems do not agree, though this design meets the constraints"
+            message = explain(self._assembly.decomposition, Status.STALLED, reason, best, self._tol)
+            return replace(outcome, status=Status.STALLED, message=message)
+        return outcome
+
+    def _leave(self, round_: Round, fragile: Sequence[int]) -> str | None:
         """Leave the model at the best design of a run that failed, or say why it cannot be.
 
         The subproblems in `fragile` have met points that they cannot evaluate, and may stand at the
@@ -62,9 +78,17 @@ class WholeModel:
             block = self._assembly.decomposition.blocks[index]
             copied = block.copies >= 0
             design[block.links[copied]] = round_.solutions[index].point[block.copies[copied]]
-        if np.array_equal(design, round_.design):
+        if np.array_equal(design, round_.design) or self._runs >= _MOST_RUNS:
             return error
         return self.run(replace(round_, design=design))
+
+    def _is_feasible(self) -> bool:
+        """Tell whether the last run met every constraint, by no scale but the constraint's own."""
+        for name, value in self._driver.get_constraint_values(driver_scaling=False).items():
+            value, (lower, upper) = np.ravel(value), constraint_bounds(self._driver, name)
+            if not (np.maximum(lower - value, value - upper) <= _ROUNDING * abs(value)).all():
+                return False
+        return not self._has_failed
 
     def couplings_on_bounds(self, round_: Round) -> list[str]:
         """Return the couplings that the round's design has at a bound of theirs."""

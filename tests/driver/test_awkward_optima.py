@@ -130,3 +130,35 @@ def test_an_objective_that_vanishes_with_its_gradient(driver):
     prob.driver = driver(disp=False)
     assert prob.run_driver().success
     assert [prob["x"].item(), prob["y"].item()] == pytest.approx([3, 2], rel=1e-6)
+
+
+def test_a_ratio_objective_does_not_run_off_with_its_copies():
+    def chain():
+        systems = {
+            "A": [
+                "ya = 3 + log(1 + xa) + wa / (1 + wa) + 0.5 * z",
+                "ca = 1.42 * (xa - 0.45)**2 + 0.38 * wa**3 + 0.85 * (z - 2.95)**2",
+                "ma = xa + 1.68 * wa**2",
+            ],
+            "B": [
+                "yb = 30 + (xb + 0.2) * (wb + 0.5) + 0.3 * (ya - 3)",
+                "cb = 2.97 * (xb - 1.96)**2 + 2.67 * wb**3 + 0.74 * (z - 1.66)**2",
+                "mb = xb + 1.88 * wb**2",
+            ],
+            "C": [
+                "q = log(1 + xc) + wc / (1 + wc) + 0.5 * (yb - 30)",
+                "cc = 0.37 * (xc + 0.62)**2 + 2.9 * wc + 0.3 * (z - 1.13)**2",
+                "mc = xc + 1.44 * wc**2",
+            ],
+            "M": "m = ma + mb + mc",
+            "F": "f = (1 + ca + cb + cc) / (1 + q**2)**0.25",
+        }
+        limits = {"m": {"upper": 9.0}, "q": {"equals": 2.08}}
+        return sketch(systems, {name: {"lower": 0.01} for name in start}, "f", limits, start)
+
+    start = {"z": 1.4, "xa": 1.57, "wa": 1.79, "xb": 1.56, "wb": 1.61, "xc": 1.06, "wc": 1.22}
+    whole, split = chain(), chain()
+    whole.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-10, disp=False)
+    assert whole.run_driver().success
+    optimum(split)
+    assert split["f"] == pytest.approx(whole["f"], rel=1e-5)

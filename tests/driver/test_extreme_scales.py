@@ -1,5 +1,6 @@
 """Starts and terms that are off by many orders of magnitude must not pass for an optimum."""
 
+import numpy as np
 import pytest
 from models.sketch import sketch
 
@@ -51,3 +52,85 @@ def test_a_steep_term_hides_no_other(term, weight, driver):
         assert prob["f"] == pytest.approx(3, rel=1e-5)
     else:
         assert "penalty term" in result.message
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-12, 1e-15])
+@pytest.mark.parametrize(
+    ("function", "limit"), [("(z - 3)**2", {"upper": 1.0}), ("z**3 + z", {"equals": 2.0})]
+)
+def test_a_far_start_excuses_no_violation(function, limit, unit):
+    first = ["fa = 1 + (s - 1)**2", "g = " + function.replace("z", f"(a / {unit})")]
+    prob, result = run({"A": first} | REST, constraints={"g": limit})
+    assert result.success, result.message
+    assert limit.get("equals", 0) - 1e-5 <= prob["g"] <= max(limit.values()) + 1e-5
+
+
+def test_a_far_start_hides_no_conflict():
+    first = ["fa = 1 + (s - 1)**2", "g = (a / 1e-12 - 3)**2 + 2"]
+    _, result = run({"A": first} | REST, constraints={"g": {"upper": 1.0}})
+    assert result.exit_status == "INFEASIBLE"
+
+
+INSULATION = {"h": {"lower": 0.01, "upper": 2.0}}
+"""10 h + 0.4 / h costs 4 at its best."""
+
+
+@pytest.mark.parametrize(("flow", "start", "upper"), [(1, 0, None), (1e3, 1, 1e9), (1e8, 0, None)])
+def test_a_heater_whose_first_watt_hardly_counts(flow, start, upper):
+    systems = {
+        "boiler": f"T = 293 + Q / {4186 * flow}",
+        "reactor": "f = ((T - 350) / 50)**2 + 10 * h + 0.4 / h",
+    }
+    design = {"Q": {"lower": 0.0, "upper": upper}} | INSULATION
+    prob, result = run(systems, design, start={"Q": start})
+    assert result.success, result.message
+    assert prob["Q"] == pytest.approx(57 * 4186 * flow, rel=1e-4)
+
+
+def test_two_heaters_in_series():
+    systems = {
+        "first": "T = 293 + P / 4186",
+        "second": "U = T + Q / 4186",
+        "cost": "f = (T - 320)**2 + (U - 350)**2 + 100",
+    }
+    prob, result = run(systems, {name: {"lower": 0.0} for name in "PQ"}, start={"P": 0, "Q": 0})
+    assert result.success, result.message
+    assert [prob["T"].item(), prob["U"].item()] == pytest.approx([320, 350], rel=1e-5)
+
+
+@pytest.mark.parametrize("driver", [ALCDriver, IDFDriver])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_modulus_in_pascals_from_a_default_start(start, driver):
+    systems = {"A": "fa = (E / 7e10 - 1)**2", "B": "fb = 10 * h + 0.4 / h", "F": REST["F"]}
+    design = {"E": {"lower": 0.0, "upper": 2e11}} | INSULATION
+    prob, result = run(systems, design, driver=driver, start={"E": start})
+    assert result.success or driver is IDFDriver, result.message
+    assert result.success == (prob["f"] == pytest.approx(4, rel=1e-5))
+
+
+@pytest.mark.parametrize("gain", [100.0, 10.0, 0.1])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_an_absolute_pressure_as_the_coupling(gain, start):
+    systems = {
+        "fan": f"p = 101325 + {gain} * W",
+        "room": f"f = ((p - 101325) / {50 * gain} - 1)**2 + 10 * h + 0.4 / h",
+    }
+    design = {"W": {"lower": 0.0, "upper": 100.0}} | INSULATION
+    prob, result = run(systems, design, start={"W": start})
+    assert result.success, result.message
+    assert prob["W"] == pytest.approx(50, rel=1e-4)
+
+
+@pytest.mark.parametrize("risk", [1e-3, 1e-5, 1e-7])
+@pytest.mark.parametrize(("total", "best"), [("a * b * c", 1), ("a + b + c", 3)])
+def test_reliabilities_next_to_one(total, best, risk):
+    """To first order in the risk, each part gets a third of what is allowed."""
+    systems = {
+        name.upper(): f"{name} = 1 - {weight * risk} * exp(-x{name})"
+        for weight, name in enumerate("abc", 1)
+    }
+    systems |= {"G": f"g = {total}", "F": "f = xa + xb + xc"}
+    design = {f"x{name}": {"lower": 0.0, "upper": 10.0} for name in "abc"}
+    prob, result = run(systems, design, {"g": {"lower": best - risk / 10}})
+    assert result.success, result.message
+    assert prob["f"] == pytest.approx(np.log(30 * 60 * 90), rel=1e-4)

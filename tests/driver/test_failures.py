@@ -7,8 +7,11 @@ import openmdao.api as om
 import pytest
 from driver.small_models import count_whole_runs, design_of, pair, solve
 from models import outside
+from models.sketch import sketch
 
 from openmdao_alc import ALCDriver, read_history
+from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.session import Halt
 from openmdao_alc.problems import sellar, three_beams
 
 
@@ -261,3 +264,28 @@ def test_a_bound_on_a_coupling_that_cuts_off_the_optimum_is_named(recwarn):
         result = solve(sellar.build(), couplings={"y2": {"lower": 5.0}})
     assert result.success
     assert result.objective > sellar.OPTIMA[0] + 0.1
+
+
+def test_a_forgotten_connection_is_named():
+    prob = sketch({"A": "a = (x - 1)**2", "F": "f = misspelt + 1"}, "x")
+    prob.driver = ALCDriver(disp=False)
+    with pytest.raises(ValueError, match=r"no design variable \('x'\) reaches the objective"):
+        prob.run_driver()
+
+
+@pytest.mark.parametrize(("limit", "status"), [(5.0, "STALLED"), (-5.0, "INFEASIBLE")])
+def test_a_method_that_gives_up_at_a_feasible_design_has_found_no_conflict(limit, status):
+    class GivesUp(ALCDriver):
+        def _method(self):
+            name, method = super()._method()
+
+            def first_round(session):
+                yield next(method(session))
+                raise Halt(Status.INFEASIBLE)
+
+            return name, first_round
+
+    systems = {"A": "a = (x - 3)**2 + (s - 9)**2", "B": "b = (y - 2)**2 + s**2"}
+    prob = sketch(systems | {"F": ["f = a + b", "g = y**2"]}, "xys", "f", {"g": {"upper": limit}})
+    prob.driver = GivesUp(disp=False)
+    assert prob.run_driver().exit_status == status

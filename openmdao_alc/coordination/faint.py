@@ -1,51 +1,24 @@
-"""The check of a block's sizes before success is claimed: none may hide a gap or a force."""
+"""Forces that a variable's size hides.
+
+Any slope looks level over a short enough move: a heater at 0 W hardly gains by its first watt.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .records import Solution
+from .records import Round, Solution
 from .sizes import MATTERS, UNIT
-from .structure import Array, Block, EvaluationError
+from .structure import Array, Block, Decomposition, EvaluationError
 from .subproblem import Subproblem
 
 _PROBES = 10
 """How often a faint force is followed a hundred times further, for as long as it lasts."""
-
-
-class Remeasured(NamedTuple):
-    """A block's sizes, by what holds at its solution alone."""
-
-    holds: bool
-    """False if a variable's size has fallen greatly."""
-    link_floors: Array
-    old_swing: float
-    swing: float
-
-
-@dataclass(frozen=True)
-class Remeasure:
-    """A task that sizes a block afresh at `point`."""
-
-    point: Array
-    objective_size: float
-
-    def __call__(self, subproblem: Subproblem) -> Remeasured:
-        point, scales = self.point, subproblem.memory.sizes
-        before, jacobian = scales.at(point), subproblem.jacobian(point)
-        swing = subproblem.objective_swing(point, jacobian, before)
-        scales.distrust_past()
-        sizes = subproblem.rescale(point, jacobian, self.objective_size)
-        return Remeasured(
-            bool((sizes > 0.2 * before).all()),
-            subproblem.link_floors(jacobian, sizes),
-            swing,
-            subproblem.objective_swing(point, jacobian, sizes),
-        )
 
 
 class Faint(NamedTuple):
@@ -60,10 +33,7 @@ class Faint(NamedTuple):
 
 @dataclass(frozen=True)
 class FindFaint:
-    """A task that looks for a force that is too faint for its variable's size, but lasts.
-
-    Any slope looks level over a short enough move: a heater at 0 W hardly gains by its first watt.
-    """
+    """A task that looks for a force that is too faint for its variable's size, but lasts."""
 
     solution: Solution
     slopes: Array
@@ -135,3 +105,44 @@ class FindFaint:
         faint = faint & (moves > telling)
         subproblem.memory.sizes.widen(faint, moves)
         return faint
+
+
+def widen(
+    decomposition: Decomposition,
+    run: Callable[[Mapping[int, FindFaint]], dict[int, Faint]],
+    record: Round,
+    slopes: Array,
+    reaches: Array,
+    gain: float,
+) -> bool:
+    """Enlarge the sizes that hide a force worth `gain`, and tell whether there were any.
+
+    A link's multiplier holds only as far as the slopes of the blocks downstream do. Each pass
+    carries that range one block further upstream.
+    """
+    links, size = decomposition.links, record.objective_size
+    forces = decomposition.imbalances(slopes, record.prices)[links]
+    least = np.maximum(reaches, abs(record.design))
+    ranges, settled = np.full(len(least), np.inf), False
+    while True:
+        tasks = {
+            j: FindFaint(
+                record.solutions[j],
+                slopes[span],
+                forces[span],
+                ranges[links[span]],
+                size,
+                gain,
+                settled,
+            )
+            for j, span in enumerate(decomposition.spans)
+        }
+        found, own_ranges, spans = zip(*run(tasks).values(), strict=True)
+        if settled or not any(found):
+            return any(found)
+        shorter = np.full(len(least), np.nan)
+        np.fmin.at(shorter, links, np.concatenate(own_ranges))
+        shorter = np.nan_to_num(shorter)  # a multiplier that no block feels is noise
+        np.minimum.at(shorter, links, np.concatenate(spans))
+        shorter = np.maximum(shorter, least)
+        ranges, settled = shorter, bool((shorter >= 0.5 * ranges).all())
