@@ -285,7 +285,7 @@ class Session:
         self._scales.distrust_past()
         sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
         shrunk = (sizes <= 0.2 * record.sizes).any() or sum(swings) < 0.2 * sum(old_swings)
-        self._widen(record, 30 * self.tol)
+        self._widen(record, min(30 * self.tol, 1e-2))
         return all(holds) and not shrunk and not self.widened
 
     def _widen(self, record: Round, gain: float) -> None:

@@ -134,3 +134,12 @@ def test_reliabilities_next_to_one(total, best, risk):
     prob, result = run(systems, design, {"g": {"lower": best - risk / 10}})
     assert result.success, result.message
     assert prob["f"] == pytest.approx(np.log(30 * 60 * 90), rel=1e-4)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+def test_a_loose_tolerance_overlooks_no_faint_force(tol):
+    systems = {"A": "fa = (E / 1e10 - 1)**2", "B": "fb = 10 * h + 0.4 / h + (E / 1e10 - 1)**2"}
+    prob = sketch(systems | {"F": REST["F"]}, {"E": {"lower": 1.0, "upper": 1e11}} | INSULATION)
+    prob.driver = ALCDriver(disp=False, tol=tol)
+    assert prob.run_driver().success
+    assert prob["f"] == pytest.approx(4, rel=10 * tol)
