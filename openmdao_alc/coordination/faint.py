@@ -54,7 +54,10 @@ class FindFaint:
         computed = block.computed_rows
         felt = (abs(weighting[computed]) @ abs(jacobian[computed]) > 0)[block.copies]
         bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
-        rates = (abs(weighting) @ abs(jacobian) + np.sqrt(bends * size)) / size + 1e-200
+        terms = abs(weighting) @ abs(jacobian)
+        # Curvature leaks between variables as it is learned. It counts where it has stopped one.
+        bends = bends * (terms < 1e-3 * bends * sizes)
+        rates = (terms + np.sqrt(bends * size)) / size + 1e-200
         links = abs(jacobian[block.link_rows]) / self.ranges[:, None]
         ranges = 1 / np.maximum(rates, links.max(axis=0, initial=0.0))
         weighting[block.link_rows] += self.imbalances
