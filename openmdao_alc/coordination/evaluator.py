@@ -169,7 +169,7 @@ class Evaluator:
         if swing < 1e-4 * memory.largest_swing:
             seen = self._seen_nearby(point, sizes)
             if seen > UNIT:  # a floor may reach back to a far start
-                seen = max(self._seen_nearby(point, np.minimum(sizes, abs(point))), UNIT)
+                seen = self._seen_nearby(point, np.minimum(sizes, abs(point)))
             return max(swing, seen)
         return swing
 

@@ -170,7 +170,8 @@ class _Search:
                 base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
                 region.reopen()
             elif session.widened:
-                base, master = (yield from self._settle(self._nudge(), _LOOSEST_SOLVE)), None
+                penalty = replace(self._nudge(), multipliers=base.slopes)
+                base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
                 region = TrustRegion(base.residual, session.tol)
         return base, telling
 
@@ -221,8 +222,13 @@ class _Search:
         """Close the gaps by force where the models see no way, or else say why the run ends."""
         stuck = base.record
         try:
-            for _ in range(3):
+            tries, closed = 3, 0.0
+            while tries:
+                links, tries = base.links, tries - 1
                 base = yield from self._settle(self._pull(_FORCING_STIFFNESS), 1e-4)
+                # Variables that start far too small move the links little, but more every round.
+                before, closed = closed, _mean((base.links - links) / stuck.sizes[self._links])
+                tries += not tries and closed > 3 * before > 0
                 if base.record.inconsistency < 0.7 * stuck.inconsistency:
                     # These multipliers measure the force that was used, and price nothing.
                     return replace(base, slopes=np.zeros(len(base.slopes)))

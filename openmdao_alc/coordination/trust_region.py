@@ -89,6 +89,7 @@ class TrustRegion:
             closing = before - trial.planned.gap
             quality = (before - gap) / closing if closing > 0 else 0.0
             accepted = gap <= max(0.99 * before, 0.5 * self._funnel * min(length, 1.0))
+            accepted = accepted or (quality > 0.5 and before > 1)
             # Variables that start far too small close little at first, but more every round.
             closed = 1 - gap / before if before > self._tol else 0.0
             progress = closed > min(0.03, 1.5 * self._closed)
