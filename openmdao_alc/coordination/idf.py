@@ -29,6 +29,11 @@ _PATIENCE = 10
 def idf(session: Session) -> Iterator[Round]:
     """Optimize the whole problem, a step a round."""
     session.begin()
+    yield from joint_steps(session)
+
+
+def joint_steps(session: Session) -> Iterator[Round]:
+    """Yield the rounds of IDF from where the session has begun."""
     whole = _Whole(session)
     evaluator = Subproblem(whole.block)
     if isinstance(first := Inspect(whole.block.start)(evaluator), str):

@@ -16,7 +16,7 @@ from .newton_master import NewtonMaster, Plan
 from .penalty import Penalty
 from .records import Round, Status
 from .response import Response
-from .second_start import from_two_starts
+from .second_start import from_two_starts, or_all_at_once
 from .session import Halt, Session
 from .structure import Array
 from .subproblem import Move, Report
@@ -70,7 +70,7 @@ def newton(session: Session) -> Iterator[Round]:
             penalty = Penalty(restart.targets, restart.multipliers, restart.weights)
         return _Search(session).rounds(penalty)
 
-    return from_two_starts(session, search)
+    return or_all_at_once(session, from_two_starts(session, search))
 
 
 class _Search:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+from .idf import joint_steps
 from .records import Round, Status
 from .session import Halt, Session
 
 _LAST_SECOND_START = 50
 _LAST_INFEASIBLE_ROUND = 95
 _APART = 1e-3
+_MOST_AT_ONCE = 300
+"""Steps of all blocks together take dense algebra in all their variables."""
 
 
 def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> Iterator[Round]:
@@ -27,17 +30,55 @@ def from_two_starts(session: Session, search: Callable[[], Iterator[Round]]) -> 
     early = session.number - first <= _LAST_SECOND_START
     if trapped.status is Status.EVALUATION_FAILED or not (_is_stuck(trapped) and early):
         raise trapped
+
+    def second() -> Iterator[Round]:
+        if session.begin_in_the_middle():
+            yield from search()
+
+    yield from _instead_of(trapped, second(), session, first + _LAST_INFEASIBLE_ROUND)
+
+
+def or_all_at_once(session: Session, rounds: Iterator[Round]) -> Iterator[Round]:
+    """Yield `rounds` and, if they end in a trap, those of IDF from the start.
+
+    Optimizing the blocks apart lets a copy run to where its gap looks cheap, and it may never
+    come back. Steps that move all blocks together keep the copies with their sources.
+    """
+    first = session.number
+    try:
+        yield from rounds
+        return
+    except Halt as ending:
+        trapped = ending
+    variables = sum(len(block.start) for block in session.decomposition.blocks)
+    alone = len(session.decomposition.blocks) == 1
+    if alone or trapped.evidence is None or variables > _MOST_AT_ONCE:
+        raise trapped
+
+    def together() -> Iterator[Round]:
+        session.begin(afresh=True)
+        yield from joint_steps(session)
+
+    try:
+        yield from _instead_of(trapped, together(), session, first + _LAST_INFEASIBLE_ROUND)
+    except Halt:
+        raise trapped from None
+
+
+def _instead_of(
+    trapped: Halt, rounds: Iterator[Round], session: Session, last: int
+) -> Iterator[Round]:
+    """Yield another try's rounds. It ends as `trapped` unless its gaps close by round `last`."""
     feasible = False
     try:
-        if not session.begin_in_the_middle():
-            raise trapped
-        for record in search():
+        while feasible or session.number < last:
+            if (record := next(rounds, None)) is None:
+                break
             yield record
             feasible = feasible or record.inconsistency < max(_APART, 3 * session.tol)
-            if not feasible and session.number - first >= _LAST_INFEASIBLE_ROUND:
-                raise trapped
     except Halt as ending:
         raise (ending if feasible else trapped) from None
+    raise trapped
 
 
 def _on_fresh_scales(session: Session, search: Callable[[], Iterator[Round]]) -> Iterator[Round]:

@@ -69,9 +69,9 @@ class Session:
             self._unreported[index] += cost
         return {index: answers[index][0] for index in tasks}
 
-    def begin(self) -> Array:
+    def begin(self, afresh: bool = False) -> Array:
         """Evaluate every block at its start, set the first scales, and return the responses."""
-        return self._begin_at([block.start for block in self.decomposition.blocks], afresh=False)
+        return self._begin_at([block.start for block in self.decomposition.blocks], afresh)
 
     def begin_in_the_middle(self) -> bool:
         """Begin again from the middle of the bounds. Return False if that is where it began."""
