@@ -18,6 +18,7 @@ LEAST_RELATIVE_STEP = 1e-8
 """Copies of couplings can be of any size, and a step must not be lost in their round-off."""
 MOST_RELATIVE_STEP = 1e-5
 """The limit on a default step, as a share of a size that the variable's bounds vouch for."""
+_AGREEMENT = 1e-4
 
 
 class Differences:
@@ -63,14 +64,29 @@ class Differences:
             self._matrix[:, at] = self._column(values, base, slot)
 
     def _column(self, values: Array, base: Array, slot: int) -> Array:
-        """Step as the user says, but the other way at a bound or where the function fails."""
+        """Step as the user says. Where that is left to the default, see that it swamps nothing."""
         settings, here = self._settings, values[slot]
         step = settings.step or FORWARD_STEP
         if settings.step_calc != "abs":
             step *= abs(here) or 1.0
         elif not settings.step:
             step = self._default_step(here, slot)
-        step = max(step, LEAST_RELATIVE_STEP * abs(here))
+        slopes = self._slopes(values, base, slot, max(step, LEAST_RELATIVE_STEP * abs(here)))
+        short = MOST_RELATIVE_STEP * abs(here)
+        if settings.step or settings.step_calc != "abs" or not 0 < 10 * short < step:
+            return slopes
+        # A small value may be a small quantity, or a large one near zero. A step in proportion to
+        # it suits the first. For the second it gives only round-off, which does not repeat.
+        near = self._slopes(values, base, slot, short)
+        differs = (near != 0) & ~np.isclose(near, slopes, rtol=_AGREEMENT, atol=0.0)
+        if not differs.any():
+            return slopes
+        again = self._slopes(values, base, slot, short / np.e)
+        return np.where(differs & np.isclose(near, again, rtol=_AGREEMENT, atol=0.0), near, slopes)
+
+    def _slopes(self, values: Array, base: Array, slot: int, step: float) -> Array:
+        """Take one difference, but the other way at a bound or where the function fails."""
+        settings, here = self._settings, values[slot]
         sides = (
             [here - step, here + step]
             if settings.form == "backward"

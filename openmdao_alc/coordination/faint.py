@@ -70,9 +70,9 @@ class FindFaint:
         room = np.where(forces > 0, point - block.lower, block.upper - point)
         longest = MATTERS * np.minimum(ranges, room)
         telling = self.gain / (abs(forces) / size + 1e-200)
-        # A force on a copy is judged in the master. One on a coupling is for its producer to follow.
+        # The master judges a force on a copy. One on a coupling is for its producer to follow.
         sizes[block.copies[block.copies >= 0]] = self.link_sizes[block.copies >= 0]
-        faint, floors = longest > np.maximum(30 * sizes, telling), np.zeros(len(block.links))
+        faint, floors = longest > np.maximum(3 * sizes, telling), np.zeros(len(block.links))
         if self.widen:
             first = np.minimum(longest, MATTERS * np.maximum(1e3 * sizes, UNIT))
             faint = self._follow(subproblem, weighting, forces, faint, first, telling, longest)

@@ -1,6 +1,7 @@
 """Starts and terms that are off by many orders of magnitude must not pass for an optimum."""
 
 import numpy as np
+import openmdao.api as om
 import pytest
 from models.sketch import sketch
 
@@ -143,3 +144,94 @@ def test_a_loose_tolerance_overlooks_no_faint_force(tol):
     prob.driver = ALCDriver(disp=False, tol=tol)
     assert prob.run_driver().success
     assert prob["f"] == pytest.approx(4, rel=10 * tol)
+
+
+def test_a_shared_force_that_starts_at_zero():
+    systems = {
+        "beam": ["d = (5e4 - F) * 1e-10 / t", "m = 1e4 * t"],
+        "actuator": "c = 1e-7 * F**2 + 2e-7 * M**2",
+        "twist": "th = (2e4 - M + 0.1 * F) * 1e-11 / t",
+        "cost": "f = m + c",
+    }
+    design = {"F": {}, "M": {}, "t": {"lower": 1e-3, "upper": 0.1}}
+    limits = {"d": {"upper": 1e-4}, "th": {"upper": 2e-5}}
+    prob, result = run(systems, design, limits, start={"F": 0, "M": 0, "t": 0})
+    assert result.success, result.message
+    t = np.linspace(1e-3, 0.05, 490_001)  # the deflection's limit gives F, and the twist's M
+    force = 5e4 - 1e6 * t
+    cost = 1e4 * t + 1e-7 * force**2 + 2e-7 * np.maximum(2e4 + 0.1 * force - 2e6 * t, 0) ** 2
+    assert prob["f"] == pytest.approx(cost.min(), rel=1e-5)
+
+
+@pytest.mark.parametrize("dollars", [1e6, 1e9])
+def test_benefit_per_cost_with_a_spend_that_starts_at_one_dollar(dollars):
+    def best(unit, start):
+        systems = {
+            "A": ["ca = 2.5e7 * (1 + a**2)**0.5", "ga = 4 * a / (1 + a)"],
+            "B": [f"cb = 2.5e7 * b / {unit}", f"gb = 4 * b / ({unit} + b)"],
+            "F": "f = -(ga + gb) / (ca + cb + 1e7)",
+        }
+        design = {"a": {"lower": 0, "upper": 20}, "b": {"lower": 0, "upper": 20 * unit}}
+        prob, result = run(systems, design, start={"b": start})
+        assert result.success, result.message
+        return prob["f"].item()
+
+    a, b = np.meshgrid(*[np.linspace(0.5, 1.2, 1401)] * 2)
+    ratio = (4 * a / (1 + a) + 4 * b / (1 + b)) / (2.5e7 * (np.hypot(1, a) + b) + 1e7)
+    assert best(dollars, 1.0) == pytest.approx(-ratio.max(), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_linear_demand_a_billion_times_the_start(start):
+    systems = {
+        "A": ["fa = 2e-27 * a**3", "ra = 1.2 * a"],
+        "B": ["fb = 5e-28 * b**3", "rb = 0.7 * b"],
+        "F": [REST["F"], "rate = ra + rb"],
+    }
+    design = {name: {"lower": 0.0} for name in "ab"}
+    prob, result = run(systems, design, {"rate": {"lower": 3e9}}, start=dict.fromkeys("ab", start))
+    assert result.success, result.message
+    assert prob["f"] == pytest.approx(
+        3e9**3 / (1.2**1.5 / 2e-27**0.5 + 0.7**1.5 / 5e-28**0.5) ** 2, rel=1e-5
+    )
+
+
+def test_a_copy_that_escapes_through_a_product_is_no_conflict():
+    """The limit is met most cheaply by a copy of q near zero, whose gap then saturates."""
+    systems = {
+        "duct": ["C = 121 * D**3 / 2", "cd = 2e4 * D"],
+        "bake": ["q = 0.018 / tb + 1e-10", "cb = 0.02 * tb"],
+        "pump": "p = q * (1 / S + 1 / C)",
+        "cost": "f = cd + cb + 1e4 * S**0.7",
+    }
+    bounds = {"S": (1e-3, 50), "D": (0.005, 1), "tb": (1e3, 1e7)}
+    design = {name: {"lower": low, "upper": high} for name, (low, high) in bounds.items()}
+    prob, result = run(
+        systems, design, {"p": {"upper": 1e-7}}, start={"S": 0.5, "D": 0.1, "tb": 1e5}
+    )
+    assert result.success, result.message
+    duct, time = np.meshgrid(np.linspace(0.2, 0.6, 1001), np.linspace(2e5, 6e5, 1001))
+    speed = 1 / (1e-7 / (0.018 / time + 1e-10) - 2 / (121 * duct**3)).clip(1e-9)
+    assert prob["f"] == pytest.approx((2e4 * duct + 0.02 * time + 1e4 * speed**0.7).min(), rel=1e-5)
+
+
+@pytest.mark.parametrize("farad", [1e-3, 1e-6, 1e-12])
+def test_default_differences_in_small_units(farad):
+    class Ripple(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("c")
+            self.add_output("fa")
+            self.declare_partials("*", "*", method="fd")
+
+        def compute(self, inputs, outputs):
+            outputs["fa"] = 4 * farad / inputs["c"]
+
+    systems = {
+        "bank": f"c = {farad} * a",
+        "A": Ripple(),
+        "B": "fb = a + (b - 2)**2",
+        "F": REST["F"],
+    }
+    prob, result = run(systems, {"a": {"lower": 0.1}, "b": {}})
+    assert result.success, result.message
+    assert prob["a"] == pytest.approx(2, rel=1e-4)
