@@ -92,7 +92,7 @@ class FindFaint:
         block, point = subproblem.block, self.solution.point
         bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
         bends *= terms < 1e-3 * bends * sizes
-        doubted = (bends > 0) & (terms > 0) & (sizes > 3 * abs(point))
+        doubted = (bends > 0) & (terms > 0) & (sizes > 3 * abs(point)) & (block.lower < block.upper)
         if not doubted.any():
             return bends
         steps = 1e-2 * sizes * doubted * np.where(block.upper - point > point - block.lower, 1, -1)
