@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
+from ..coordination.roundoff import above_roundoff
 from ..coordination.structure import Array, EvaluationError, Indices
 from .adapter.partials import Differencing
 from .adapter.system import Unit
@@ -71,17 +73,21 @@ class Differences:
             step *= abs(here) or 1.0
         elif not settings.step:
             step = self._default_step(here, slot)
-        slopes = self._slopes(values, base, slot, max(step, LEAST_RELATIVE_STEP * abs(here)))
+        step = max(step, LEAST_RELATIVE_STEP * abs(here))
+        difference = partial(self._slopes, values, base, slot)
+        slopes, span = difference(step), self._upper[slot] - self._lower[slot]
+        if not settings.step and span > 0:
+            slopes = above_roundoff(slopes, base, step, span, difference)
         short = MOST_RELATIVE_STEP * abs(here)
         if settings.step or settings.step_calc != "abs" or not 0 < 10 * short < step:
             return slopes
         # A small value may be a small quantity, or a large one near zero. A step in proportion to
         # it suits the first. For the second it gives only round-off, which does not repeat.
-        near = self._slopes(values, base, slot, short)
+        near = difference(short)
         differs = (near != 0) & ~np.isclose(near, slopes, rtol=_AGREEMENT, atol=0.0)
         if not differs.any():
             return slopes
-        again = self._slopes(values, base, slot, short / np.e)
+        again = difference(short / np.e)
         return np.where(differs & np.isclose(near, again, rtol=_AGREEMENT, atol=0.0), near, slopes)
 
     def _slopes(self, values: Array, base: Array, slot: int, step: float) -> Array:

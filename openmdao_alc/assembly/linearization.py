@@ -12,10 +12,10 @@ from ..partition.graph import ancestors, loops_in_order
 from .adapter.partials import (
     Differencing,
     Partials,
+    default_differencing,
     differencing_of,
     has_inexact_partials,
     has_partials,
-    is_differenced_by_default,
     works_by_products,
 )
 from .adapter.system import Unit
@@ -115,10 +115,9 @@ class Linearization:
             path = component.pathname
             # OpenMDAO's default step suits values near 1 only, and takes no notice of bounds.
             inputs, outputs, _ = component.get_nonlinear_vectors()
-            replaced = len(inputs) * len(outputs) <= MOST_DIFFERENCED and (
-                is_differenced_by_default(component)
-            )
-            settings = None if has_partials(component) and not replaced else Differencing()
+            settings = None if has_partials(component) else Differencing()
+            if settings is None and len(inputs) * len(outputs) <= MOST_DIFFERENCED:
+                settings = default_differencing(component)
             for group in ancestors(component.pathname):
                 if found := differencing_of(model.systems[group]):
                     path, settings = group, found

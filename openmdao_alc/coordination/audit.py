@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .structure import Array, EvaluationError
 from .subproblem import Subproblem
@@ -37,32 +38,59 @@ class Audit:
         ahead = point + 10 * _STEP * direction
         direction[(ahead < block.lower) | (ahead > block.upper)] *= -1
         try:
-            jacobian = subproblem.jacobian(point)
-            # An inner solver's noise fades over a longer step, and a wrong derivative does not.
-            near = self._misses(subproblem, jacobian, direction, _STEP)
-            if not near.any():
+            near = self._probe(subproblem, direction, _STEP)
+            if not near.suspect.any():
                 return []
-            far = self._misses(subproblem, jacobian, direction, 10 * _STEP)
+            far = self._probe(subproblem, direction, 10 * _STEP)
+            if not (near.suspect & far.suspect).any():
+                return []
+            near_miss, far_miss = near.miss(subproblem), far.miss(subproblem)
+            beyond = far.slopes_at_end(subproblem)
         except EvaluationError:
             return []
-        return [int(row) for row in np.flatnonzero((near * far > 0) & (abs(far) > 0.4 * abs(near)))]
+        # An inner solver's noise fades over a longer step, and a wrong derivative does not.
+        wrong = (near_miss * far_miss > 0) & (abs(far_miss) > 0.4 * abs(near_miss))
+        # Derivatives that are mostly round-off scatter so widely as to allow any slope. But where
+        # the values lie on a line, only a kink excuses them, and they are right beyond it.
+        gap = abs(near.measured - near.told)
+        straight = near.suspect & (abs(far.measured - near.measured) < 0.1 * gap)
+        wrong |= straight & (abs(beyond - far.measured) > 0.15 * gap)
+        return [int(row) for row in np.flatnonzero(wrong)]
 
-    def _misses(
-        self, subproblem: Subproblem, jacobian: Array, direction: Array, length: float
-    ) -> Array:
-        """Return by how much each measured slope lies outside what the derivatives allow."""
+    def _probe(self, subproblem: Subproblem, direction: Array, length: float) -> _Probe:
         block, values = subproblem.block, subproblem.values(self.point)
-        moved = np.clip(self.point + length * direction, block.lower, block.upper)
-        move = (moved - self.point) / length
-        measured = (subproblem.values(moved) - values) / length
-        here = jacobian @ move
+        jacobian = subproblem.jacobian(self.point)
+        end = np.clip(self.point + length * direction, block.lower, block.upper)
+        move = (end - self.point) / length
         margin = _ALLOWED * (np.abs(jacobian) @ np.abs(move)) + self.least_changes
         margin += 1e-14 * np.abs(values) / length
-        if (np.abs(measured - here) <= margin).all():
-            return np.zeros(len(values))
+        measured = (subproblem.values(end) - values) / length
+        return _Probe(end, move, length, measured, jacobian @ move, margin)
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """The responses' slopes over one step: as measured, and as the derivatives told them."""
+
+    end: Array
+    move: Array
+    length: float
+    measured: Array
+    told: Array
+    margin: Array
+
+    @property
+    def suspect(self) -> NDArray[np.bool_]:
+        return abs(self.measured - self.told) > self.margin
+
+    def slopes_at_end(self, subproblem: Subproblem) -> Array:
+        return subproblem.jacobian(self.end) @ self.move
+
+    def miss(self, subproblem: Subproblem) -> Array:
+        """Return by how much each measured slope lies outside what the derivatives allow."""
         # Curvature and kinks put the measured slope between the slopes at the two ends.
-        there = subproblem.jacobian(moved) @ move
+        here, there = self.told, self.slopes_at_end(subproblem)
         # A differenced derivative is the true one of a point nearby.
-        margin += _NEARBY * np.abs(there - here) / length
+        margin = self.margin + _NEARBY * np.abs(there - here) / self.length
         low, high = np.minimum(here, there) - margin, np.maximum(here, there) + margin
-        return measured - np.clip(measured, low, high)
+        return self.measured - np.clip(self.measured, low, high)

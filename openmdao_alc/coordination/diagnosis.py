@@ -30,7 +30,8 @@ _REMEDIES = {
         "can be evaluated."
     ),
     Status.VERIFICATION_FAILED: (
-        "Check the derivatives with check_partials, and that the model's solvers converge."
+        "Check the derivatives with check_partials, that finite-difference steps suit the "
+        "variables' sizes, and that the model's solvers converge."
     ),
 }
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .memory import Memory
 from .records import Cost
+from .roundoff import above_roundoff
 from .sizes import MATTERS, UNIT, moves_that_matter
-from .structure import Array, Block, EvaluationError
+from .structure import Array, Block, EvaluationError, Indices
 
 _KEPT_VALUES = 200
 _KEPT_JACOBIANS = 4
@@ -93,21 +95,32 @@ class Evaluator:
         """Return second-order differences that stay within the bounds."""
         block, scales = self.block, self.memory.sizes
         sizes = scales.at(point) if scales.started else np.where(point == 0, 1.0, np.abs(point))
-        centre = self.values(point)
+        centre, rows, spans = self.values(point), block.computed_rows, block.upper - block.lower
         jacobian = np.zeros((len(centre), len(point)))
-        steps = np.minimum(_DIFFERENCE_STEP * sizes, (block.upper - block.lower) / 4)
-        for index in np.flatnonzero(steps):
-            step, move = steps[index], np.zeros(len(point))
-            if point[index] + step > block.upper[index]:
-                step = -step
-            move[index] = step
-            ahead = self.values(point + move)
-            if block.lower[index] <= point[index] - step <= block.upper[index]:
-                jacobian[:, index] = (ahead - self.values(point - move)) / (2 * step)
-            else:
-                further = self.values(point + 2 * move)
-                jacobian[:, index] = (4 * (ahead - centre) - (further - centre)) / (2 * step)
+        steps = np.minimum(_DIFFERENCE_STEP * sizes, spans / 4)
+        for index in np.flatnonzero(steps).tolist():
+            jacobian[:, index] = self._column(point, index, steps[index])
+            jacobian[rows, index] = above_roundoff(
+                jacobian[rows, index],
+                centre[rows],
+                steps[index],
+                spans[index],
+                partial(self._column, point, index, rows=rows),
+            )
         return jacobian
+
+    def _column(
+        self, point: Array, index: int, step: float, rows: Indices | slice = slice(None)
+    ) -> Array:
+        block, centre, move = self.block, self.values(point), np.zeros(len(point))
+        if point[index] + step > block.upper[index]:
+            step = -step
+        move[index] = step
+        ahead = self.values(point + move)
+        if block.lower[index] <= point[index] - step <= block.upper[index]:
+            return (ahead - self.values(point - move))[rows] / (2 * step)
+        further = self.values(point + 2 * move)
+        return (4 * (ahead - centre) - (further - centre))[rows] / (2 * step)
 
     def rescale(self, point: Array, jacobian: Array, objective_size: float) -> Array:
         """Bring the variables' sizes up to date, and return them."""

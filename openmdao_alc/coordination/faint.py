@@ -87,12 +87,12 @@ class FindFaint:
     def _bends(self, subproblem: Subproblem, weighting: Array, terms: Array, sizes: Array) -> Array:
         """Return the curvature in each variable that it has brought to rest, and else zero.
 
-        Curvature leaks between variables as it is learned, most of all into those near zero.
+        Curvature leaks between variables as it is learned, so a short step has to confirm it.
         """
         block, point = subproblem.block, self.solution.point
         bends = abs(subproblem.memory.curvature.hessian(weighting).diagonal())
         bends *= terms < 1e-3 * bends * sizes
-        doubted = (bends > 0) & (terms > 0) & (sizes > 3 * abs(point)) & (block.lower < block.upper)
+        doubted = (bends > 0) & (terms > 0) & (block.lower < block.upper)
         if not doubted.any():
             return bends
         steps = 1e-2 * sizes * doubted * np.where(block.upper - point > point - block.lower, 1, -1)

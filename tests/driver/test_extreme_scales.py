@@ -235,3 +235,58 @@ def test_default_differences_in_small_units(farad):
     prob, result = run(systems, {"a": {"lower": 0.1}, "b": {}})
     assert result.success, result.message
     assert prob["a"] == pytest.approx(2, rel=1e-4)
+
+
+class Differenced(om.ExplicitComponent):
+    """The insulation's cost, times a factor that is 1 at the best modulus."""
+
+    def __init__(self, best, **differences):
+        super().__init__()
+        self.best, self.differences = best, differences
+
+    def setup(self):
+        self.add_input("h")
+        self.add_input("E")
+        self.add_output("fb")
+        self.declare_partials("*", "*", method="fd", **self.differences)
+
+    def compute(self, inputs, outputs):
+        h, modulus = inputs["h"], inputs["E"]
+        outputs["fb"] = (10 * h + 0.4 / h) * (1 + (modulus / self.best - 1) ** 2)
+
+
+def run_differenced(best, start, upper, **differences):
+    systems = {"A": "fa = (a - 2)**2", "B": Differenced(best, **differences), "F": REST["F"]}
+    design = {"E": {"lower": 0.0, "upper": upper}} | INSULATION | {"a": {"lower": -5, "upper": 5}}
+    return run(systems, design, start={"E": start})
+
+
+@pytest.mark.parametrize("form", ["forward", "central"])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize(("best", "upper"), [(1e10, None), (1e10, 1e11), (1e13, 1e14)])
+def test_a_default_step_that_is_lost_in_round_off(best, upper, start, form):
+    prob, result = run_differenced(best, start, upper, form=form)
+    assert result.success, result.message
+    assert prob["f"] == pytest.approx(4, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["forward", "central"])
+@pytest.mark.parametrize("share", [0.1, 0.5, 3.0])
+def test_derivatives_that_are_mostly_round_off_prove_nothing(share, form):
+    prob, result = run_differenced(1e9, share * 1e9, 1e10, step=1e-7, form=form)
+    assert not result.success or prob["f"] == pytest.approx(4, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.DerivativesWarning")
+@pytest.mark.parametrize(("optimizer", "best"), [("SLSQP", 1e10), ("COBYLA", 1e13)])
+def test_another_subproblem_driver_hides_no_faint_force(optimizer, best):
+    """Its steps teach a curvature in E that is not there, or its differences are lost."""
+    miss = f"(E / {best} - 1)**2"
+    systems = {"A": f"fa = {miss}", "B": f"fb = 10 * h + 0.4 / h + {miss}", "F": REST["F"]}
+    prob = sketch(systems, {"E": {"lower": 1.0, "upper": 10 * best}} | INSULATION)
+    prob.driver = ALCDriver(disp=False)
+    for name in "AB":
+        other = om.ScipyOptimizeDriver(optimizer=optimizer, disp=False, tol=1e-10)
+        prob.driver.set_subproblem_driver(name, other)
+    assert prob.run_driver().success
+    assert prob["f"] == pytest.approx(4, rel=1e-5)

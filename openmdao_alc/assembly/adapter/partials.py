@@ -26,7 +26,7 @@ class Differencing(NamedTuple):
     step_calc: str = "abs"
 
 
-_DEFAULT_STEPS = {"step": 1e-6, "form": "forward", "step_calc": "abs"}
+_DEFAULT_STEPS = {"step": 1e-6, "step_calc": "abs"}
 
 
 def differencing_of(group: System) -> Differencing | None:
@@ -60,18 +60,21 @@ def has_inexact_partials(component: System) -> bool:
     return any(meta.get("method") == "fd" for meta in component._subjacs_info.values())
 
 
-def is_differenced_by_default(component: System) -> bool:
-    """Tell whether all of an explicit component's partials are differences with default steps."""
+def default_differencing(component: System) -> Differencing | None:
+    """Return an explicit component's settings, if all its partials take the same default step."""
     coloring = component._coloring_info
     if is_implicit(component) or component.matrix_free or coloring.dynamic or coloring.static:
-        return False
+        return None
     inputs = component._var_abs2meta["input"]
-    return all(
+    declared = [meta for (_, wrt), meta in component._subjacs_info.items() if wrt in inputs]
+    forms = {meta.get("form", "forward") for meta in declared}
+    if len(forms) == 1 and all(
         meta.get("method") == "fd"
         and all(meta.get(key, value) == value for key, value in _DEFAULT_STEPS.items())
-        for (_, wrt), meta in component._subjacs_info.items()
-        if wrt in inputs
-    )
+        for meta in declared
+    ):
+        return Differencing(form=forms.pop())
+    return None
 
 
 def works_by_products(component: System) -> bool:
