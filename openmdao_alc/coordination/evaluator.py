@@ -99,20 +99,25 @@ class Evaluator:
         jacobian = np.zeros((len(centre), len(point)))
         steps = np.minimum(_DIFFERENCE_STEP * sizes, spans / 4)
         for index in np.flatnonzero(steps).tolist():
-            jacobian[:, index] = self._column(point, index, steps[index])
+            jacobian[:, index] = self._column(point, centre, index, steps[index])
             jacobian[rows, index] = above_roundoff(
                 jacobian[rows, index],
                 centre[rows],
                 steps[index],
                 spans[index],
-                partial(self._column, point, index, rows=rows),
+                partial(self._column, point, centre, index, rows=rows),
             )
         return jacobian
 
     def _column(
-        self, point: Array, index: int, step: float, rows: Indices | slice = slice(None)
+        self,
+        point: Array,
+        centre: Array,
+        index: int,
+        step: float,
+        rows: Indices | slice = slice(None),
     ) -> Array:
-        block, centre, move = self.block, self.values(point), np.zeros(len(point))
+        block, move = self.block, np.zeros(len(point))
         if point[index] + step > block.upper[index]:
             step = -step
         move[index] = step

@@ -6,12 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .structure import Array, EvaluationError
+from .structure import WIDEST_SPAN, Array, EvaluationError
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _LONGER = 1e3
 _SHARE_OF_SPAN = 1e-5
-_NO_REAL_BOUND = 1e15
 
 
 def above_roundoff(
@@ -23,9 +22,9 @@ def above_roundoff(
     between the variable's bounds, and `difference` gives the slopes for another step.
     """
     noise = _ROUNDING * abs(values) / step
-    if (abs(slopes) > _LONGER * noise).any():
+    if not noise.any() or (abs(slopes) > _LONGER * noise).any():
         return slopes
-    vouched = _SHARE_OF_SPAN * span if span < _NO_REAL_BOUND else 0.0
+    vouched = _SHARE_OF_SPAN * span if span < WIDEST_SPAN else 0.0
     try:
         longer = difference(min(max(_LONGER * step, vouched), span / 4))
     except EvaluationError:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from .structure import Array, Decomposition, Indices
+from .structure import WIDEST_SPAN, Array, Decomposition, Indices
 
 MATTERS = 0.1
 """A change in a function matters if it is this share of what the other variables cause."""
@@ -51,7 +51,7 @@ class Sizes:
 
     def start(self, values: Array, hints: Array) -> None:
         """Take the first values, and the moves that matter there (infinite where unknown)."""
-        blind = np.where(self._span < 1e15, self._span / 4, 1.0) * (values == 0)
+        blind = np.where(self._span < WIDEST_SPAN, self._span / 4, 1.0) * (values == 0)
         self._guess = np.where(np.isfinite(hints), np.minimum(hints, self._span / 4), blind)
         self._peak = np.abs(values)
         self._floor = self._share * self._guess
@@ -151,7 +151,7 @@ class MasterSizes:
         sizes = np.maximum(sizes, depths)
         sizes = np.maximum(sizes, np.where(linked, 1e-3, MATTERS) * self._fair_shares(sizes))
         span = self._spans
-        sizes = np.where(sizes > 0, sizes, np.where(span < 1e15, span / 4, 1.0))
+        sizes = np.where(sizes > 0, sizes, np.where(span < WIDEST_SPAN, span / 4, 1.0))
         return np.fmax(np.minimum(sizes, span), master.sizes)
 
     def reaches(self, sizes: Array) -> Array:

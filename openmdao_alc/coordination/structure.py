@@ -18,6 +18,8 @@ from scipy import sparse
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+WIDEST_SPAN = 1e15
+"""Bounds this far apart stand for none, and say nothing of a variable's size."""
 
 
 class EvaluationError(Exception):
@@ -76,7 +78,7 @@ class Block:
 
         A start next to zero may stand for zero, and would be taken for the variable's size.
         """
-        bounded = self.upper - self.lower < 1e15
+        bounded = self.upper - self.lower < WIDEST_SPAN
         start = np.clip(self.start * (abs(self.start) > 1e-5), self.lower, self.upper)
         return np.where(bounded, np.where(bounded, self.lower, 0) / 2 + self.upper / 2, start)
 

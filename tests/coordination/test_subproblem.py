@@ -164,3 +164,11 @@ def test_a_block_without_derivatives_is_differenced():
     report = subproblem.optimize(Penalty(*np.zeros((3, 0))), one.start, 1e-7, 1.0)
     assert report.solution.point == pytest.approx(optimum, rel=1e-5)
     assert subproblem.cost.gradients == 0
+
+
+def test_differencing_a_wide_block_evaluates_no_point_twice():
+    """It takes more points than the cache holds."""
+    wide = block("wide", lambda x: (x @ x,), np.ones(150))
+    subproblem = Subproblem(wide, differences=True)
+    assert subproblem.jacobian(wide.start) == pytest.approx(np.full((1, 150), 2.0))
+    assert subproblem.cost.evaluations == 1 + 2 * 150
