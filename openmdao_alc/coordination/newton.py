@@ -20,7 +20,7 @@ from .second_start import from_two_starts, or_all_at_once
 from .session import Halt, Session
 from .structure import Array
 from .subproblem import Move, Report
-from .trust_region import FIRST_RADIUS, Change, Trial, TrustRegion
+from .trust_region import FIRST_RADIUS, Change, Trial, TrustRegion, resumed_radius
 
 _FIRST_STIFFNESS = 30.0
 """The scaled 2 w^2 of the first round, which has no multipliers to hold the links in place."""
@@ -67,7 +67,10 @@ def newton(session: Session) -> Iterator[Round]:
     def search() -> Iterator[Round]:
         restart, penalty = session.restart, None
         if restart and restart.weights.all():  # a method that has no weights leaves only its points
-            penalty = Penalty(restart.targets, restart.multipliers, restart.weights)
+            # A block weighs its curvature by the multipliers that it is given until it has taken a
+            # step, and at its solution it takes none. So it gets the slopes that hold it there.
+            slopes = Penalty(restart.targets, restart.multipliers, restart.weights).slopes
+            penalty = Penalty(session.links, slopes(session.links), restart.weights)
         return _Search(session).rounds(penalty)
 
     return or_all_at_once(session, from_two_starts(session, search))
@@ -90,9 +93,11 @@ class _Search:
 
     def rounds(self, penalty: Penalty | None) -> Iterator[Round]:
         base = yield from self._settle(penalty or self._nudge(), _LOOSEST_SOLVE)
-        radius = FIRST_RADIUS
+        restart, radius = self._session.restart, FIRST_RADIUS
+        resumed = resumed_radius(restart.state.get("radius")) if restart else None
         while True:
-            base, telling = yield from self._descend(base, radius)
+            base, telling = yield from self._descend(base, resumed or radius)
+            resumed = None
             if failure(telling) is Status.EVALUATION_FAILED and radius == FIRST_RADIUS:
                 radius = 4 * FIRST_RADIUS  # a longer step may clear the region that fails
             elif base.record.inconsistency > max(100 * self._session.tol, 1e-4):
@@ -162,7 +167,7 @@ class _Search:
             elif region.judge(self._compare(base, design, plan, reached)):
                 base, master = reached, None
                 session.adopt(record)
-            yield replace(record, accepted=base is reached)
+            yield replace(record, accepted=base is reached, state={"radius": region.radius})
             if base is not reached and reached is not None and session.find_kinks(record):
                 # The blocks have to answer again, for the master to hear of their kinks.
                 last = base.record

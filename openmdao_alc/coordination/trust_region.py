@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 FIRST_RADIUS = 0.5
+_REOPENED_RADIUS = 0.2 * FIRST_RADIUS
 _LARGEST_RADIUS = 4.0
 _SMALLEST_RADIUS = 1e-9
 _NULL_STEP = 1e-5
@@ -43,6 +44,17 @@ class Trial:
     """A saving that is too small to count as progress."""
 
 
+def resumed_radius(recorded: object) -> float | None:
+    """Return the radius to go on with.
+
+    It leaves room to move, for the bounds may have changed, but the first responses are good only
+    for the first radius.
+    """
+    if isinstance(recorded, float) and recorded > 0:
+        return min(max(recorded, _REOPENED_RADIUS), FIRST_RADIUS)
+    return None
+
+
 class TrustRegion:
     """The radius and the funnel of one descent."""
 
@@ -73,7 +85,7 @@ class TrustRegion:
 
     def reopen(self) -> None:
         """Take note that the cause of the short steps has been found."""
-        self.radius = max(self.radius, 0.2 * FIRST_RADIUS)
+        self.radius = max(self.radius, _REOPENED_RADIUS)
 
     def judge(self, trial: Trial) -> bool:
         """Tell whether to accept the round, and set the next radius."""

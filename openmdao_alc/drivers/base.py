@@ -39,7 +39,7 @@ from ..reporting.case_file import Run
 from ..reporting.history import History
 from ..reporting.plugin import report
 from ..reporting.record import Record, describe_problem
-from .debrief import Debrief, Recall, Trace
+from .debrief import Debrief, Trace
 from .hotstart import Checkpoint, RecorderFiles
 from .journal import Journal
 from .result import CoordinationResult, conclude
@@ -368,8 +368,8 @@ class DecompositionDriver(AdaptedDriver):
         def lead(venue: Venue) -> tuple[Outcome, Run]:
             executor = self._watched(venue.executor)
             if checkpoint:
-                recorded = checkpoint.curvatures().items()
-                executor.run({j: Recall(found) for j, found in recorded}, checkpoint.last_number)
+                recalls = checkpoint.recalls(with_prices=restart is not None)
+                executor.run(recalls, checkpoint.last_number)
 
             def observe(round_: Round) -> None:
                 task = Debrief(with_curvature=round_.accepted and has_recorders(self))

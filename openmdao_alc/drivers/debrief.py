@@ -57,8 +57,12 @@ class Recall:
     """Gives a subproblem its recorded curvature, if that still has the form that it uses."""
 
     recorded: Record
+    prices: Array | None
+    """Those of its constraints, which weigh their curvatures. Another method's would mislead."""
 
     def __call__(self, subproblem: Subproblem) -> None:
+        if self.prices is not None and np.isfinite(self.prices).all():
+            subproblem.memory.multipliers[len(subproblem.block.start) :] = -self.prices
         curvature = subproblem.memory.curvature
         upper = np.zeros_like(curvature.export())
         values = np.array(self.recorded["values"], dtype=float)

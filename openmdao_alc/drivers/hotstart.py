@@ -14,6 +14,7 @@ from ..coordination.records import Restart
 from ..coordination.structure import Array, Decomposition
 from ..reporting.case_file import read_runs
 from ..reporting.record import Record, first_difference
+from .debrief import Recall
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,13 @@ class Checkpoint:
         """The linking components that the recorded run had found not to be affine."""
         return frozenset(self.header["general"])
 
-    def curvatures(self) -> dict[int, Record]:
-        """Return the second derivatives that the subproblems had learned, by subproblem."""
-        parts = enumerate(self.round["subproblems"])
-        return {index: part["curvature"] for index, part in parts if "curvature" in part}
+    def recalls(self, with_prices: bool) -> dict[int, Recall]:
+        """Return the tasks that give the subproblems back what they had learned."""
+        return {
+            index: Recall(part["curvature"], _array(part["prices"]) if with_prices else None)
+            for index, part in enumerate(self.round["subproblems"])
+            if "curvature" in part
+        }
 
     def resume(
         self, decomposition: Decomposition, header: Record

@@ -114,6 +114,15 @@ def test_resuming_into_another_file_leaves_the_first_alone(method):
     assert Path("first.sql").read_bytes() == first
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_resumed_run_keeps_to_its_local_optimum(seed):
+    whole = solve(three_beams.build(seed))
+    solve(three_beams.build(seed), "./cases.sql", maxiter=whole.iter_count // 2)
+    resumed = solve(three_beams.build(seed), hotstart_file="cases.sql")
+    assert resumed.success
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-5)
+
+
 def test_the_same_driver_goes_on_in_its_own_file():
     prob = pair()
     solve(prob, "./cases.sql", hotstart_file="cases.sql", maxiter=np.int64(2))
