@@ -1,1 +1,1 @@
-"""From a partitioned model to what the mathematics solves, and to OpenMDAO Problems."""
+"""From a partitioned model to the decomposition that the mathematics solves."""

@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ..coordination.structure import Array, EvaluationError, Indices
+from ..adapter.graph import Model
+from ..adapter.partials import dependencies, differencing_of, has_partials, is_implicit
+from ..adapter.system import Snapshot
+from ..coordination.data.structure import Array, EvaluationError, Indices
+from ..evaluation.program import Program, Sum
 from ..partition.graph import ancestors
-from .adapter.graph import Model
-from .adapter.partials import dependencies, differencing_of, has_partials, is_implicit
-from .adapter.system import Snapshot
-from .program import Program, Sum
 
 TOLERANCE = 1e-10
 """The relative error that is put down to round-off."""

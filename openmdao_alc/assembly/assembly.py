@@ -13,23 +13,23 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import NDArray
 
-from ..coordination.structure import Array, EvaluationError
+from ..adapter.goals import refuse_unsupported
+from ..adapter.graph import Model, run_model
+from ..adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
+from ..adapter.system import Snapshot, forget_linearizations
+from ..coordination.data.structure import Array, EvaluationError
+from ..evaluation.program import Program
+from ..evaluation.schedule import first_out_of_order
 from ..partition.cut import Knots
 from ..partition.partition import Partition
 from ..partition.placement import IsAffine
 from ..partition.search import find_partition
-from .adapter.goals import refuse_unsupported
-from .adapter.graph import Model, run_model
-from .adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
-from .adapter.system import Snapshot, forget_linearizations
 from .affine import bent_nearby, holds, looks_affine
 from .balances import balances_among, loops_of_states
 from .build import Built
 from .entries import Couplings, Entries
 from .explain import describe, tabulate
 from .formulation import Formulation
-from .program import Program
-from .schedule import first_out_of_order
 from .sums import inner_sums_hold
 
 __all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]

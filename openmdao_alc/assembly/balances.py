@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..adapter.graph import Model
+from ..adapter.solvers import solves_itself, solves_residuals
+from ..evaluation.frame import Frame
 from ..partition.graph import ancestors
-from .adapter.graph import Model
-from .adapter.solvers import solves_itself, solves_residuals
 from .affine import probing, sizes_of
-from .frame import Frame
 
 STEP = 1e-3
 """How far states are moved, as a share of their sizes, to see whether the residuals follow."""

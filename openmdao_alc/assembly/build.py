@@ -7,11 +7,11 @@ from collections import defaultdict
 import numpy as np
 from scipy import sparse
 
-from ..coordination.structure import Array, Block, Decomposition, Master, Refs
+from ..coordination.data.structure import Array, Block, Decomposition, Master, Refs
+from ..evaluation.program import Program, Sum
 from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
-from .program import Program, Sum
 from .sums import value_of, zeroed
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .adapter.goals import Goal
-from .adapter.graph import Model
-from .adapter.tables import table_ranges
+from ..adapter.goals import Goal
+from ..adapter.graph import Model
+from ..adapter.tables import table_ranges
+from ..evaluation.program import Sum
 from .layout import Kind, Label
-from .program import Sum
 
 Couplings = Mapping[str, Mapping[str, Any]]
 """By the name of a coupling, any of its ``lower``, ``upper`` and ``ref``, in its own units."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from ..coordination.structure import Decomposition
+from ..coordination.data.structure import Decomposition
 from ..partition.partition import Partition, Role
 from ..partition.table import Function, Link, PartitionTable, Summary
 from .formulation import Formulation

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adapter.goals import Goal
+from ..adapter.graph import Model
+from ..evaluation.program import Sum
 from ..partition.partition import Partition
-from .adapter.goals import Goal
-from .adapter.graph import Model
 from .affine import affine_sums, common_knowers
-from .program import Sum
 from .sums import inner_sums, split_off_sums
 
 SATISFIED = 1e-7

@@ -12,11 +12,11 @@ from itertools import groupby
 
 import numpy as np
 
-from ..coordination.structure import Array
-from .adapter.graph import Model
-from .adapter.system import Snapshot
+from ..adapter.graph import Model
+from ..adapter.system import Snapshot
+from ..coordination.data.structure import Array
+from ..evaluation.program import Program, Sum
 from .affine import REACHES, TOLERANCE, affine_sums, inputs_that_matter, probing, sizes_of
-from .program import Program, Sum
 
 LEAST_TERMS = 3
 """A sum inside a component is not worth a variable and a row with fewer terms than this."""

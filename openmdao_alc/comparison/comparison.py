@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from ..reporting.canvas import new_figure
 from .plot import draw
 from .rows import Row, as_table, write_csv

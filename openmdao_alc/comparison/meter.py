@@ -14,9 +14,9 @@ from unittest.mock import patch
 
 import openmdao.api as om
 
-from ..coordination.records import Cost
-from ..coordination.subproblem import Subproblem
-from ..coordination.tasks import Executor, Task
+from ..coordination.data.records import Cost
+from ..coordination.local.subproblem import Subproblem
+from ..coordination.local.tasks import Executor, Task
 from ..drivers.base import DecompositionDriver
 
 VALUES, GRADIENTS = 0, 1

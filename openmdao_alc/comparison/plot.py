@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from ..reporting.canvas import add_legend, decorate, say
 from .rows import Row
 

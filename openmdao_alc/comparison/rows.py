@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from ..reporting.digest import shorten
 
 _COUNTS = ("rounds", "optimizations", "evaluations", "gradients", "critical_path")

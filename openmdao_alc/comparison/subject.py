@@ -17,11 +17,11 @@ import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.core.driver import Driver
 
-from ..assembly.adapter.driver import problem_of
-from ..assembly.adapter.goals import Goal, read_goals, refuse_unsupported
-from ..assembly.adapter.solvers import converging, solvers_to_watch
+from ..adapter.driver import problem_of
+from ..adapter.goals import Goal, read_goals, refuse_unsupported
+from ..adapter.solvers import converging, solvers_to_watch
 from ..assembly.assembly import Assembly
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from ..drivers.alc import ALCDriver
 from .architectures import partition_options
 from .meter import Disciplines

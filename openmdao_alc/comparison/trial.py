@@ -15,8 +15,8 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 from openmdao.recorders.case_recorder import CaseRecorder
 
-from ..assembly.adapter.stock import reason_for_ending
-from ..coordination.structure import Array
+from ..adapter.stock import reason_for_ending
+from ..coordination.data.structure import Array
 from ..drivers.result import CoordinationResult
 from .architectures import DriverFor
 from .meter import Meter, TimeIsUp

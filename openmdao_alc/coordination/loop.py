@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .audit import Audit
-from .diagnosis import explain
-from .master import InfeasibleMaster, contradictory_rows
-from .records import Outcome, Restart, Round, Status
+from .data.records import Outcome, Restart, Round, Status
+from .data.settings import Settings
+from .data.structure import Decomposition
+from .local.tasks import Executor
 from .session import Halt, Session
-from .settings import Settings
-from .structure import Decomposition
-from .tasks import Executor
+from .solvers.master import InfeasibleMaster, contradictory_rows
+from .stopping.audit import Audit
+from .stopping.diagnosis import explain
 
 Method = Callable[[Session], Iterator[Round]]
 """Yields a record a round for as long as it is asked, or raises `Halt`."""

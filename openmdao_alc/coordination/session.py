@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import residuals
-from .faint import widen
-from .master import project
-from .offsets import Offsets
-from .penalty import Penalty
-from .records import Cost, Restart, Round, SolveStatus, Status
-from .settings import Settings
-from .sizes import MasterSizes
-from .starts import narrowings, with_couplings_passed_on, without_noise
-from .structure import Array, Decomposition
-from .subproblem import Move, Report
-from .survey import Cap, FindKink, Inspect, Remeasure, Survey
-from .tasks import Answer, Executor, Optimize, Task
+from .data.penalty import Penalty
+from .data.records import Cost, Restart, Round, SolveStatus, Status
+from .data.settings import Settings
+from .data.structure import Array, Decomposition
+from .local.subproblem import Move, Report
+from .local.survey import Cap, FindKink, Inspect, Remeasure, Survey
+from .local.tasks import Answer, Executor, Optimize, Task
+from .scaling.faint import widen
+from .scaling.offsets import Offsets
+from .scaling.sizes import MasterSizes
+from .scaling.starts import narrowings, with_couplings_passed_on, without_noise
+from .solvers.master import project
+from .stopping import residuals
 
 
 class Halt(Exception):

@@ -6,14 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..coordination.alternating import Form, alternating, exact, inexact
-from ..coordination.centralized import Centralized
+from ..coordination.data.settings import Settings
+from ..coordination.data.structure import Decomposition
 from ..coordination.loop import Method
-from ..coordination.newton import newton
-from ..coordination.relaxation import distribute, relax_linking
-from ..coordination.sequential import Sequential
-from ..coordination.settings import Settings
-from ..coordination.structure import Decomposition
+from ..coordination.methods.classic.alternating import Form, alternating, exact, inexact
+from ..coordination.methods.classic.centralized import Centralized
+from ..coordination.methods.classic.relaxation import distribute, relax_linking
+from ..coordination.methods.classic.sequential import Sequential
+from ..coordination.methods.newton.newton import newton
 from .base import DecompositionDriver, positive
 
 CITATION = """

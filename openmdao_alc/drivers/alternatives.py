@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ..coordination.collaborative import collaborative
-from ..coordination.constraint_margin import constraint_margin
-from ..coordination.idf import idf
 from ..coordination.loop import Method
-from ..coordination.penalty_decomposition import exact_penalty, inexact_penalty
+from ..coordination.methods.bilevel.collaborative import collaborative
+from ..coordination.methods.bilevel.constraint_margin import constraint_margin
+from ..coordination.methods.bilevel.penalty_decomposition import exact_penalty, inexact_penalty
+from ..coordination.methods.joint.idf import idf
 from .base import DecompositionDriver
 
 _BILEVEL_ROUNDS = 500

@@ -12,7 +12,7 @@ from typing import Any
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
-from ..assembly.adapter.driver import (
+from ..adapter.driver import (
     AdaptedDriver,
     Cases,
     assigned_problem,
@@ -21,15 +21,14 @@ from ..assembly.adapter.driver import (
     problem_of,
     save_state,
 )
-from ..assembly.adapter.recording import has_recorders
-from ..assembly.adapter.relay import keep_off_disk
+from ..adapter.recording import has_recorders
+from ..adapter.relay import keep_off_disk
 from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
-from ..assembly.subproblems import Subproblems
+from ..coordination.data.records import Cost, Outcome, Restart, Round, Status
+from ..coordination.data.settings import Settings
+from ..coordination.data.structure import Decomposition
+from ..coordination.local.tasks import Executor
 from ..coordination.loop import Method, coordinate
-from ..coordination.records import Cost, Outcome, Restart, Round, Status
-from ..coordination.settings import Settings
-from ..coordination.structure import Decomposition
-from ..coordination.tasks import Executor
 from ..execution.mpi_site import site_for
 from ..execution.options import declare_execution_options
 from ..execution.ranks import do_without_petsc
@@ -39,6 +38,7 @@ from ..reporting.case_file import Run
 from ..reporting.history import History
 from ..reporting.plugin import report
 from ..reporting.record import Record, describe_problem
+from ..subproblems.subproblems import Subproblems
 from .debrief import Debrief, Trace
 from .hotstart import Checkpoint, RecorderFiles
 from .journal import Journal

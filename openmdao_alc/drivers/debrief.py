@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..coordination.penalty import Penalty
-from ..coordination.structure import Array
-from ..coordination.subproblem import Subproblem
+from ..coordination.data.penalty import Penalty
+from ..coordination.data.structure import Array
+from ..coordination.local.subproblem import Subproblem
 from ..reporting.record import Record
 
 _MOST_CURVATURES = 20_000

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import openmdao.api as om
 
-from ..assembly.adapter.recording import HeldRecorder, has_started, next_case_number, recorder_paths
-from ..coordination.records import Restart
-from ..coordination.structure import Array, Decomposition
+from ..adapter.recording import HeldRecorder, has_started, next_case_number, recorder_paths
+from ..coordination.data.records import Restart
+from ..coordination.data.structure import Array, Decomposition
 from ..reporting.case_file import read_runs
 from ..reporting.record import Record, first_difference
 from .debrief import Recall

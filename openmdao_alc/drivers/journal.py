@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..assembly.adapter.driver import AdaptedDriver, Cases
-from ..assembly.adapter.recording import has_recorders
+from ..adapter.driver import AdaptedDriver, Cases
+from ..adapter.recording import has_recorders
 from ..assembly.assembly import Assembly
-from ..coordination.records import Cost, Outcome, Round, SolveStatus
+from ..coordination.data.records import Cost, Outcome, Round, SolveStatus
 from ..reporting import progress, record
 from ..reporting.case_file import Run
 from ..reporting.history import History

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 from openmdao.core.driver import Driver, DriverResult
 
-from ..coordination.records import Cost
-from ..coordination.structure import Array
+from ..coordination.data.records import Cost
+from ..coordination.data.structure import Array
 from ..reporting.history import History
 
 

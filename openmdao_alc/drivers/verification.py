@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from openmdao.core.driver import Driver
 
-from ..assembly.adapter.driver import constraint_bounds
-from ..assembly.adapter.failures import is_bad_point
-from ..assembly.adapter.graph import run_model
+from ..adapter.driver import constraint_bounds
+from ..adapter.failures import is_bad_point
+from ..adapter.graph import run_model
 from ..assembly.assembly import Assembly
-from ..coordination.diagnosis import explain
-from ..coordination.records import Outcome, Round, Status
+from ..coordination.data.records import Outcome, Round, Status
+from ..coordination.data.structure import Array
 from ..coordination.session import Halt
-from ..coordination.structure import Array
+from ..coordination.stopping.diagnosis import explain
 
 _AGREEMENT = 10.0
 """How many times `tol` the whole model may differ from the subproblems, whose gaps add up."""

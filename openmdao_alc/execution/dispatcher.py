@@ -11,8 +11,8 @@ from typing import Any, Protocol
 
 import openmdao.api as om
 
-from ..coordination.records import Cost
-from ..coordination.tasks import Answer, Task
+from ..coordination.data.records import Cost
+from ..coordination.local.tasks import Answer, Task
 from .balance import rebalance
 from .host import Done, Host, Order, Reply, Trail, export_states, import_states, save
 

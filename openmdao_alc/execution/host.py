@@ -12,10 +12,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..assembly.adapter.relay import Case, Relay
-from ..coordination.records import Cost
-from ..coordination.subproblem import Subproblem
-from ..coordination.tasks import perform
+from ..adapter.relay import Case, Relay
+from ..coordination.data.records import Cost
+from ..coordination.local.subproblem import Subproblem
+from ..coordination.local.tasks import perform
 from .failure import Failure
 
 _UNSAVED_SECONDS = 0.1

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import openmdao.api as om
 
-from ..assembly.adapter.relay import Relay, output_vector
-from ..coordination.records import Round
+from ..adapter.relay import Relay, output_vector
+from ..coordination.data.records import Round
 from ..coordination.session import Halt
 from .dispatcher import Dispatcher
 from .folders import PrivateFolder

@@ -14,7 +14,7 @@ from multiprocessing.connection import wait
 import numpy as np
 import psutil
 
-from ..assembly.adapter.clone import dumps
+from ..adapter.clone import dumps
 from .dispatcher import Death
 from .folders import Footprint, PrivateFolder
 from .host import Host, Order, Reply

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, TypeVar
 import openmdao.api as om
 from threadpoolctl import threadpool_limits
 
-from ..assembly.adapter.relay import Relay
+from ..adapter.relay import Relay
 from ..assembly.files import declared_files
-from ..coordination.records import Round
-from ..coordination.subproblem import Subproblem
-from ..coordination.tasks import Executor, SerialExecutor
+from ..coordination.data.records import Round
+from ..coordination.local.subproblem import Subproblem
+from ..coordination.local.tasks import Executor, SerialExecutor
 from .dispatcher import Dispatcher
 from .folders import Footprint, written_since
 from .host import Host

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from .history import History
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..assembly.layout import Label
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from .case_file import Run, read_runs
 from .record import Record, labels_of
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..coordination.structure import Array
+from ..coordination.data.structure import Array
 from .canvas import PLAIN, add_legend, decorate, new_figure, say
 from .digest import Limit, final_row, limits, shorten, worst_links
 from .history import History

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import openmdao.api as om
 
-from ..assembly.adapter.reports import is_asked_for, register_after_run
+from ..adapter.reports import is_asked_for, register_after_run
 from .history import History
 from .page import write_page
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..coordination.records import Cost, Round, SolveStatus
+from ..coordination.data.records import Cost, Round, SolveStatus
 from .history import History
 
 _MOST_LINES = 12

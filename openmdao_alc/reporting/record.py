@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ..assembly.layout import Label, Layout
-from ..coordination.records import Round
-from ..coordination.structure import Decomposition
+from ..coordination.data.records import Round
+from ..coordination.data.structure import Decomposition
 
 FORMAT = "openmdao_alc"
 VERSION = 1

@@ -9,13 +9,13 @@ from architectures.variants import bowl, chain, corners, method_and_tol
 from coordination.generated import convex
 from coordination.plain import block, decompose, solve
 
-from openmdao_alc.coordination.bilevel import Request
+from openmdao_alc.coordination.data.settings import Settings
+from openmdao_alc.coordination.local.subproblem import Subproblem
+from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.loop import coordinate
-from openmdao_alc.coordination.master import solve_master
-from openmdao_alc.coordination.relaxation import MASTER, distribute, relax_linking
-from openmdao_alc.coordination.settings import Settings
-from openmdao_alc.coordination.subproblem import Subproblem
-from openmdao_alc.coordination.tasks import SerialExecutor
+from openmdao_alc.coordination.methods.bilevel.bilevel import Request
+from openmdao_alc.coordination.methods.classic.relaxation import MASTER, distribute, relax_linking
+from openmdao_alc.coordination.solvers.master import solve_master
 
 
 def rounds_of(decomposition, name, **settings):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from openmdao_alc.coordination.structure import EvaluationError
+from openmdao_alc.coordination.data.structure import EvaluationError
 
 
 def wrapped(decomposition, wrap):

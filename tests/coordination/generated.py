@@ -6,7 +6,7 @@ import numpy as np
 from coordination.plain import ComplexStep, block, decompose
 from scipy import sparse
 
-from openmdao_alc.coordination.structure import Decomposition
+from openmdao_alc.coordination.data.structure import Decomposition
 
 
 def _family(seed, make_functions, draw_point, bounds):

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
+from openmdao_alc.coordination.data.settings import Settings
+from openmdao_alc.coordination.data.structure import Block, Decomposition, Master
+from openmdao_alc.coordination.local.subproblem import Subproblem
+from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.loop import coordinate
-from openmdao_alc.coordination.newton import newton
-from openmdao_alc.coordination.settings import Settings
-from openmdao_alc.coordination.structure import Block, Decomposition, Master
-from openmdao_alc.coordination.subproblem import Subproblem
-from openmdao_alc.coordination.tasks import SerialExecutor
+from openmdao_alc.coordination.methods.newton.newton import newton
 
 
 class ComplexStep:

@@ -11,8 +11,8 @@ from coordination.generated import convex
 from coordination.plain import block, decompose, solve
 
 from openmdao_alc import coordination
-from openmdao_alc.coordination.penalty import Penalty
-from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.data.penalty import Penalty
+from openmdao_alc.coordination.data.records import Status
 
 
 def budget(limit=6.0, second=lambda z: 4 / z[0]):
@@ -144,10 +144,13 @@ def test_a_variable_that_runs_away_is_named():
 
 
 def test_the_mathematics_imports_nothing_from_outside_itself():
-    for path in Path(coordination.__file__).parent.glob("*.py"):
+    root = Path(coordination.__file__).parent
+    paths = list(root.rglob("*.py"))
+    assert any(path.parent != root for path in paths)
+    for path in paths:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                assert node.level <= 1, path.name
+                assert node.level <= len(path.relative_to(root).parts), path.name
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert "openmdao" not in ast.unparse(node), path.name
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from coordination.plain import all_in_one, block, decompose, solve
 
-from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.data.records import Status
 
 
 def largest(terms):

@@ -8,10 +8,10 @@ from coordination.plain import block, decompose
 from scipy import sparse
 from scipy.optimize import LinearConstraint, minimize
 
-from openmdao_alc.coordination.master import InfeasibleMaster, solve_master
-from openmdao_alc.coordination.matrices import block_diagonal
-from openmdao_alc.coordination.penalty import Penalty
-from openmdao_alc.coordination.qp import SparseProgram, solve_dense
+from openmdao_alc.coordination.data.matrices import block_diagonal
+from openmdao_alc.coordination.data.penalty import Penalty
+from openmdao_alc.coordination.solvers.master import InfeasibleMaster, solve_master
+from openmdao_alc.coordination.solvers.qp import SparseProgram, solve_dense
 
 
 def random_master(rng, count, disjoint):

@@ -9,7 +9,7 @@ from coordination import faults
 from coordination.generated import convex, power_laws, rescaled
 from coordination.plain import all_in_one, block, decompose, solve
 
-from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.data.records import Status
 
 
 @cache

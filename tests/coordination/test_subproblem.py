@@ -7,10 +7,10 @@ import pytest
 from coordination.faults import Differenced, Logged
 from coordination.plain import block, decompose, solve
 
-from openmdao_alc.coordination import curvature
-from openmdao_alc.coordination.penalty import Penalty
-from openmdao_alc.coordination.records import SolveStatus, Status
-from openmdao_alc.coordination.subproblem import Move, Subproblem
+from openmdao_alc.coordination.data.penalty import Penalty
+from openmdao_alc.coordination.data.records import SolveStatus, Status
+from openmdao_alc.coordination.local import curvature
+from openmdao_alc.coordination.local.subproblem import Move, Subproblem
 
 
 def hs71(x):

@@ -9,7 +9,7 @@ import pytest
 from openmdao.utils.find_cite import find_citations
 
 from openmdao_alc import ALCDriver
-from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.data.records import Status
 from openmdao_alc.problems import sellar, three_beams
 
 ROOT = Path(__file__).parents[2]

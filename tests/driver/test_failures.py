@@ -10,7 +10,7 @@ from models import outside
 from models.sketch import sketch
 
 from openmdao_alc import ALCDriver, read_history
-from openmdao_alc.coordination.records import Status
+from openmdao_alc.coordination.data.records import Status
 from openmdao_alc.coordination.session import Halt
 from openmdao_alc.problems import sellar, three_beams
 

@@ -12,7 +12,7 @@ from models import generator, zoo
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from openmdao_alc.assembly.adapter.clone import dumps
+from openmdao_alc.adapter.clone import dumps
 from openmdao_alc.execution import dispatcher, host, site
 from openmdao_alc.execution.balance import rebalance
 from openmdao_alc.problems import allocation, three_beams

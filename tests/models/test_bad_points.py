@@ -8,7 +8,7 @@ from models.sketch import pair, sketch
 from openmdao.components.interp_util.interp import InterpND
 from scipy import linalg
 
-from openmdao_alc.coordination.structure import EvaluationError
+from openmdao_alc.coordination.data.structure import EvaluationError
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*one subproblem")
 

@@ -9,7 +9,7 @@ from models.sketch import pair, sketch
 
 from openmdao_alc import problems
 from openmdao_alc.assembly.assembly import Assembly
-from openmdao_alc.coordination.structure import EvaluationError
+from openmdao_alc.coordination.data.structure import EvaluationError
 
 
 def first_block(prob):

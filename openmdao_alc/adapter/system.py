@@ -1,0 +1,152 @@
+"""Run one component or group where it lives, touching nothing outside it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import numpy as np
+from openmdao.core.system import System
+
+from ..coordination.data.structure import Array, EvaluationError
+from .failures import is_bad_point
+from .graph import Model
+from .slots import Slots
+from .solvers import converging, solvers_to_watch
+
+_NOTHING = nullcontext()
+
+
+class Calls:
+    """The context of every call into the model."""
+
+    def __init__(self, model: Model) -> None:
+        self._root = model.root
+        self._was_active: list[bool | None] = []
+
+    def __enter__(self) -> None:
+        # Relevance hides the systems and partials that some other derivative did not need.
+        relevance = self._root._relevance
+        self._was_active.append(relevance._active)
+        relevance._active = False
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._root._relevance._active = self._was_active.pop()
+        if is_bad_point(error):
+            raise EvaluationError(str(error)) from error
+
+
+def scaled(system: System) -> AbstractContextManager:
+    """Return the context in which OpenMDAO's private methods expect a system's vectors."""
+    if system._has_output_scaling or system._has_resid_scaling:
+        return system._scaled_context_all()
+    return _NOTHING
+
+
+class Unit:
+    """A system whose inputs come from a private vector of values, where its outputs go too."""
+
+    def __init__(self, model: Model, system: System, slots: Slots) -> None:
+        self.system = system
+        wiring = model.wiring_of(system)
+        self.sources, self.factor = slots.of(wiring.sources), wiring.factor
+        self._offset = wiring.offset
+        self._converts = bool(np.any(wiring.factor != 1) or np.any(wiring.offset))
+        self.outputs = slots.span(model.outputs_of(system))
+        self._discrete = model.discrete_sources(system)
+        self._solvers = solvers_to_watch(system)
+        self.iterates = bool(self._solvers)
+
+    @property
+    def units(self) -> list[Unit]:
+        """The systems that this step runs, as a loop would give them."""
+        return [self]
+
+    def load(self, values: Array) -> None:
+        """Give the system its inputs, and its outputs as guesses."""
+        inputs = values[self.sources]
+        if self._converts:
+            inputs = (inputs + self._offset) * self.factor
+        self.system._inputs.asarray()[:] = inputs
+        self.system._outputs.asarray()[:] = values[self.outputs]
+        for target, inner, source, outer in self._discrete:
+            target._discrete_inputs[inner] = source._discrete_outputs[outer]
+
+    def run(self, values: Array) -> None:
+        """Compute the system's outputs, with its own solvers."""
+        system = self.system
+        self.load(values)
+        try:
+            with scaled(system), converging(self._solvers) if self._solvers else _NOTHING:
+                system._solve_nonlinear()
+        except Exception as error:
+            self._blame_inputs(error)
+            raise
+        values[self.outputs] = system._outputs.asarray()
+
+    def guess(self, values: Array) -> None:
+        """Let an implicit component guess its states, if it can."""
+        system = self.system
+        if system._has_guess:
+            self.load(values)
+            with scaled(system):
+                system._guess_nonlinear()
+            values[self.outputs] = system._outputs.asarray()
+
+    def residuals(self, values: Array) -> Array:
+        """Return a component's residuals. An explicit one's are its results less its outputs."""
+        self.load(values)
+        try:
+            with scaled(self.system):
+                self.system._apply_nonlinear()
+        except Exception as error:
+            self._blame_inputs(error)
+            raise
+        return self.system._residuals.asarray(copy=True)
+
+    def _blame_inputs(self, error: Exception) -> None:
+        """A system that is handed NaN may raise anything, and the fault is the point's."""
+        inputs = self.system._inputs
+        for name, start, stop in inputs.ranges():
+            if not np.isfinite(inputs.asarray()[start:stop]).all():
+                raise EvaluationError(f"'{name}' is not finite: {error}") from error
+
+    def fingerprint(self) -> bytes:
+        """Return what changes whenever somebody runs the system at another point."""
+        return self.system._inputs.asarray().tobytes() + self.system._outputs.asarray().tobytes()
+
+    @contextmanager
+    def complex_step(self) -> Iterator[None]:
+        """Within the context, the system computes in complex numbers."""
+        self.system._set_complex_step_mode(True)
+        try:
+            yield
+        finally:
+            self.system._set_complex_step_mode(False)
+            for vector in self.system.get_nonlinear_vectors():
+                vector._data.imag = 0.0
+
+
+def forget_linearizations(model: Model) -> None:
+    """Make every component build its Jacobian anew for whoever linearizes it next."""
+    for component in model.components:
+        if component._has_approx:
+            component._old_relevance = (None, None)
+
+
+class Snapshot:
+    """The model's values, and the flags that an interrupted run may leave behind."""
+
+    def __init__(self, model: Model) -> None:
+        self._root = root = model.root
+        self._values = [vector.asarray(copy=True) for vector in root.get_nonlinear_vectors()]
+
+    def restore(self) -> None:
+        """Put the model back as it was."""
+        root = self._root
+        if root._outputs._alloc_complex and root._use_derivatives:
+            root._set_complex_step_mode(False)
+        root._set_finite_difference_mode(False)
+        root._problem_meta["solver_info"].clear()
+        for vector, values in zip(root.get_nonlinear_vectors(), self._values, strict=True):
+            vector._data[:] = values

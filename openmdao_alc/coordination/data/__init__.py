@@ -1,0 +1,1 @@
+"""The decomposed problem, its penalties, and the records of a run."""

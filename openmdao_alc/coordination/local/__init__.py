@@ -1,0 +1,1 @@
+"""Evaluating and optimizing one subproblem, in whichever process it lives."""

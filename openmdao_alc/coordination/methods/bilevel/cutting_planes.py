@@ -1,0 +1,174 @@
+"""The master of the bilevel methods: a proximal bundle method, with a bundle for each subproblem.
+
+A subproblem's optimal value has a kink wherever its active set changes, and in these methods one
+lies right at the solution. A quasi-Newton master zigzags across it. Tangent planes from earlier
+rounds, each a value and its post-optimality derivative, show the master both sides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...data.matrices import block_diagonal
+from ...data.structure import Array, Indices, Master
+from ...solvers.qp import SparseProgram
+
+_NOISY_DISTANCE = 1e-3
+_LONGEST_MOVE = 0.5
+_LOCALITY = 1e-2
+"""A plane is lowered by this times its squared distance, so that a far one cannot bar the way."""
+
+
+class Plane(NamedTuple):
+    """A subproblem's optimal value at some targets, and its derivative with respect to them."""
+
+    targets: Array
+    value: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The master's next targets."""
+
+    targets: Array
+    length: float
+    """The longest scaled move."""
+    values: Array
+    """What each subproblem's value should be."""
+    usage: Array
+    """The multiplier of each subproblem's value, as a share of its price."""
+
+
+class Bundles:
+    """The planes of every subproblem about a centre, which is the best targets so far.
+
+    `master` holds the targets' constraints and their linear cost. `columns` are each subproblem's.
+    """
+
+    def __init__(self, master: Master, columns: Sequence[Indices], sizes: Array) -> None:
+        self.master, self._columns, self._sizes = master, columns, sizes
+        self._planes: list[list[Plane]] = [[] for _ in columns]
+        self._centres: Sequence[Plane] = ()
+        self._concavity = np.zeros(len(columns))
+        self.centre = master.start
+
+    @property
+    def values(self) -> Array:
+        """The subproblems' values at the centre."""
+        return np.array([plane.value for plane in self._centres])
+
+    def add(self, planes: Sequence[Plane]) -> None:
+        """Take the planes of a round that is not to be the centre."""
+        self._learn_concavity(planes)
+        for bundle, plane in zip(self._planes, planes, strict=True):
+            bundle.append(plane)
+
+    def move(self, targets: Array, planes: Sequence[Plane]) -> None:
+        """Make a round the centre."""
+        if self._centres:
+            self._learn_concavity(planes)
+            for bundle, plane in zip(self._planes, self._centres, strict=True):
+                bundle.append(plane)
+        self.centre, self._centres = targets, planes
+
+    def _learn_concavity(self, planes: Sequence[Plane]) -> None:
+        """An older plane that passes above a new value shows how concave a function can be."""
+        for index, plane in enumerate(planes):
+            older = [self._centres[index], *self._planes[index]]
+            errors, distances, slopes = self._measure(index, older, plane)
+            seen = (-errors / (slopes * (distances + _NOISY_DISTANCE**2) + 1e-300)).max()
+            self._concavity[index] = max(0.9 * self._concavity[index], min(2 * seen, 1.0))
+
+    def _measure(
+        self, index: int, planes: Sequence[Plane], at: Plane
+    ) -> tuple[Array, Array, Array]:
+        """Return how far below `at` the planes pass, their squared distances, and their slopes."""
+        sizes = self._sizes[self._columns[index]]
+        targets, values, gradients = (np.array(part) for part in zip(*planes, strict=True))
+        offsets = at.targets - targets
+        errors = at.value - values - np.einsum("ki,ki->k", gradients, offsets)
+        slopes = np.linalg.norm(gradients * sizes, axis=1)
+        return errors, ((offsets / sizes) ** 2).sum(axis=1), slopes
+
+    def _errors(self, index: int, planes: Sequence[Plane]) -> Array:
+        """Return how far below the centre's value the planes are put. None may pass above it."""
+        errors, distances, slopes = self._measure(index, planes, self._centres[index])
+        errors += self._concavity[index] * slopes * distances
+        return np.maximum(np.abs(errors), _LOCALITY * distances)
+
+    def heights(self, planes: Sequence[Plane]) -> Array:
+        """Return the values that a round's planes have at their own targets, once lowered."""
+        return np.array(
+            [
+                centre.value
+                - self._errors(index, [plane])[0]
+                + plane.gradient @ (plane.targets - centre.targets)
+                for index, (plane, centre) in enumerate(zip(planes, self._centres, strict=True))
+            ]
+        )
+
+    def propose(self, prices: Array, floor: float, tether: float, zoom: float) -> Proposal | None:
+        """Minimize the cost, each value above `floor` at its price, and a tether to the centre.
+
+        The program is in units of `zoom`, the length that the move is expected to have.
+        """
+        master, sizes, centre = self.master, self._sizes, self.centre
+        count, blocks = len(centre), len(self._columns)
+        bundles = [[own, *rest] for own, rest in zip(self._centres, self._planes, strict=True)]
+        lengths = [len(bundle) for bundle in bundles]
+        errors = np.concatenate([self._errors(*pair) for pair in enumerate(bundles)])
+        columns = np.concatenate(self._columns)
+        spread = sparse.csr_array(
+            (sizes[columns], (np.arange(len(columns)), columns)), (len(columns), count)
+        )
+        slopes = block_diagonal([np.array([p.gradient for p in one]) for one in bundles]) @ spread
+        row_sizes = np.sqrt(master.squares @ sizes**2)
+        row_sizes[row_sizes == 0] = 1.0
+        rows = sparse.diags_array(1 / row_sizes) @ master.matrix @ sparse.diags_array(sizes)
+        sums = master.matrix @ centre
+        lower = [
+            np.maximum((master.lower - centre) / sizes, -_LONGEST_MOVE),
+            floor - self.values,
+            np.full(len(errors), -np.inf),
+            (master.row_lower - sums) / row_sizes,
+        ]
+        upper = [
+            np.minimum((master.upper - centre) / sizes, _LONGEST_MOVE),
+            np.full(blocks, np.inf),
+            errors,
+            (master.row_upper - sums) / row_sizes,
+        ]
+        rises = block_diagonal([-np.ones((length, 1)) for length in lengths])
+        found = SparseProgram(
+            sparse.diags_array(np.concatenate([np.full(count, tether * zoom), np.zeros(blocks)])),
+            sparse.block_array([[slopes, rises], [rows, None]], format="csr"),
+            np.concatenate(lower) / zoom,
+            np.concatenate(upper) / zoom,
+        ).solve(np.concatenate([master.cost * sizes, prices]))
+        if found is None:
+            return None
+        move = zoom * found.point[:count]
+        ends = np.cumsum(lengths)
+        multipliers = np.split(found.multipliers[count + blocks :], ends)[:-1]
+        heights = np.split(slopes @ move - errors, ends[:-1])
+        for index, used in enumerate(multipliers):
+            self._prune(index, used[1:] > 1e-6 * prices[index])
+        return Proposal(
+            np.clip(centre + move * sizes, master.lower, master.upper),
+            float(np.abs(move).max(initial=0.0)),
+            self.values + [part.max() for part in heights],
+            np.array([used.sum() for used in multipliers]) / prices,
+        )
+
+    def _prune(self, index: int, used: np.ndarray) -> None:
+        """Keep the planes that hold the master's solution, and the latest."""
+        room = 10 + 4 * len(self._columns[index])
+        planes = self._planes[index]
+        kept = used | (np.arange(len(planes)) >= len(planes) - room)
+        self._planes[index] = [plane for plane, keep in zip(planes, kept, strict=True) if keep]

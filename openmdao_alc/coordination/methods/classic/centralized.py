@@ -1,0 +1,72 @@
+"""The paper's section 3: subproblems (7), all at once, under the master (6)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...data.penalty import Penalty
+from ...data.records import Round
+from ...data.structure import Array
+from ...local.tasks import Optimize
+from ...session import Session
+from ...solvers.master import solve_master
+from ...stopping.certificate import first_slopes
+from .weights import Progress
+
+_OWN_SHARE = 0.6
+
+
+class Centralized:
+    """Relaxes c = target - response for every link, support variables among them."""
+
+    def __init__(self, session: Session, responses: Array) -> None:
+        self._session, self._links = session, session.decomposition.links
+        self._design = session.design
+        self._last: tuple[Array, Array] | None = None
+        self._targets = self._design[self._links]
+
+    @property
+    def sizes(self) -> Array:
+        """The size of each link."""
+        return self._session.link_sizes
+
+    def start(self) -> tuple[Array, Array | None]:
+        """Return the first multipliers, and the weights if there is a round to go on from."""
+        session, restart = self._session, self._session.restart
+        if restart is None:
+            return first_slopes(session), None
+        self._targets = restart.targets
+        return restart.multipliers, restart.weights
+
+    def sweep(self, multipliers: Array, weights: Array, tolerance: float) -> Round:
+        """Optimize every subproblem once."""
+        session, penalty = self._session, Penalty(self._targets, multipliers, weights)
+        session.number += 1
+        tasks = {
+            index: Optimize(
+                Penalty(self._targets[span], multipliers[span], weights[span]),
+                session.points[index],
+                tolerance,
+                session.objective_size,
+            )
+            for index, span in enumerate(session.decomposition.spans)
+        }
+        return session.assess(list(session.run(tasks).values()), penalty, self._design)
+
+    def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
+        """Solve the master, and tell what the round did."""
+        session, before = self._session, self._targets
+        tether = session.objective_size / session.sizes**2
+        self._design, _ = solve_master(
+            session.decomposition, record.responses, multipliers, weights, self._design, tether
+        )
+        self._targets = self._design[self._links]
+        gaps, drifts = self._targets - record.responses, self._targets - before
+        slopes = Penalty(before, multipliers, weights).slopes(record.responses)
+        last, self._last = self._last, (slopes, record.responses)
+        if last is None:
+            return Progress(gaps, gaps, drifts)
+        # The targets' moves show the curvature of all blocks together, and a block's own its own.
+        own = (slopes - last[0]) / (2 * weights**2), record.responses - last[1]
+        blend = _OWN_SHARE * np.abs(own) + (1 - _OWN_SHARE) * np.abs([gaps, drifts])
+        return Progress(gaps, *blend)

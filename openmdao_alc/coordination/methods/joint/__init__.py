@@ -1,0 +1,1 @@
+"""Steps that move all subproblems together."""

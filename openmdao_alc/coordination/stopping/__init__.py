@@ -1,0 +1,1 @@
+"""The one KKT test, the checks behind it, and the diagnosis of a failure."""

@@ -1,0 +1,164 @@
+"""Why a run did not succeed, in the user's names, and what to try."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..data.records import Round, SolveStatus, Status
+from ..data.structure import Array, Decomposition
+from ..scaling.sizes import UNIT
+from ..solvers.master import project
+
+_NAMED = 5
+_REMEDIES = {
+    Status.ITERATION_LIMIT: "Raise 'maxiter', or resume from a recording with 'hotstart_file'.",
+    Status.INFEASIBLE: (
+        "Relax one of these limits. The search is local, so if a feasible design exists, "
+        "start nearer to it."
+    ),
+    Status.STALLED: (
+        "Check the derivatives with check_partials, tighten the model's solvers, or loosen 'tol'."
+    ),
+    Status.SUBPROBLEM_FAILED: (
+        "Check its derivatives with check_partials, tighten its solvers, loosen 'tol', or give it "
+        "another driver with set_subproblem_driver."
+    ),
+    Status.EVALUATION_FAILED: (
+        "Bound its design variables, and its couplings with the 'couplings' option, to where it "
+        "can be evaluated."
+    ),
+    Status.VERIFICATION_FAILED: (
+        "Check the derivatives with check_partials, that finite-difference steps suit the "
+        "variables' sizes, and that the model's solvers converge."
+    ),
+}
+
+
+def failure(record: Round) -> Status | None:
+    """Return the status that a round's failed subproblems call for, if it has any."""
+    statuses = {solution.status for solution in record.solutions}
+    for local, status in (
+        (SolveStatus.EVALUATION_FAILED, Status.EVALUATION_FAILED),
+        (SolveStatus.INFEASIBLE, Status.INFEASIBLE),
+        (SolveStatus.UNFINISHED, Status.SUBPROBLEM_FAILED),
+    ):
+        if local in statuses:
+            return status
+    return None
+
+
+def explain(
+    decomposition: Decomposition, status: Status, reason: str, record: Round | None, tol: float
+) -> str:
+    """Return the message of a run that ended with `status`, on the evidence of one round."""
+    parts = [f"{status.value.capitalize()}{': ' + reason.rstrip('.') if reason else ''}."]
+    if record is not None and status is not Status.SUCCESS:
+        if runaways := _runaways(decomposition, record):
+            return f"{parts[0]} The objective seems to have no limit: bound {_listed(runaways)}."
+        parts += _failed_subproblems(decomposition, record)
+        if np.isfinite(record.inconsistency):
+            if status is Status.INFEASIBLE:
+                parts += _conflict(decomposition, record)
+            parts += _worst_links(decomposition, record, tol)
+            parts.append(
+                f"The inconsistency is {record.inconsistency:.1e} and the dual residual "
+                f"{record.dual_residual:.1e}, against a tolerance of {tol:.1e}."
+            )
+        if status in (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.ITERATION_LIMIT):
+            parts += _steep_term(record)
+    return " ".join([*parts, _REMEDIES.get(status, "")]).strip()
+
+
+def _listed(items: Sequence[str], most: int = _NAMED) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def _where(mask: np.ndarray) -> list[int]:
+    return [int(index) for index in np.flatnonzero(mask)]
+
+
+def _runaways(decomposition: Decomposition, record: Round) -> list[str]:
+    names = (
+        f"'{block.variable_names[column]}'"
+        for block, solution in zip(decomposition.blocks, record.solutions, strict=True)
+        for column in _where(abs(solution.point) > 1e30 * np.maximum(abs(block.start), 1.0))
+    )
+    return list(dict.fromkeys(names))
+
+
+def _steep_term(record: Round) -> list[str]:
+    if not record.objective_size > 1e7 * abs(record.objective) > 10 * UNIT:
+        return []
+    return [
+        f"The objective is {record.objective:.3g}, but changes by {record.objective_size:.0e} over "
+        "the variables' sizes. If that is a penalty term, lower its weight or make it a constraint."
+    ]
+
+
+def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str]:
+    failed = [
+        f"'{block.name}' ({solution.message.rstrip('.') or solution.status.value})"
+        for block, solution in zip(decomposition.blocks, record.solutions, strict=True)
+        if solution.status is not SolveStatus.SOLVED
+    ]
+    return [f"Not solved in round {record.number}: {_listed(failed)}."] if failed else []
+
+
+def _gaps(decomposition: Decomposition, record: Round) -> Array:
+    links = decomposition.links
+    return np.abs(record.design[links] - record.responses) / record.sizes[links]
+
+
+def _worst_links(decomposition: Decomposition, record: Round, tol: float) -> list[str]:
+    """Name the links that disagree most, or else those whose multipliers balance least."""
+    links = decomposition.links
+    errors, title = _gaps(decomposition, record), "Worst links"
+    if errors.max(initial=0.0) <= tol:
+        slopes = record.multipliers + 2 * record.weights**2 * (record.targets - record.responses)
+        forces = decomposition.imbalances(slopes, record.prices)
+        errors = np.abs(forces * record.sizes / record.objective_size)[links]
+        title = "Worst links, by their unbalanced multipliers"
+    owners = [block.name for block in decomposition.blocks for _ in block.links]
+    names = decomposition.master.variable_names
+    worst = [
+        f"'{names[links[link]]}' in '{owners[link]}' ({errors[link]:.1e})"
+        for link in np.argsort(-errors, kind="stable")[:3]
+        if errors[link] > 0
+    ]
+    return [f"{title}: {', '.join(worst)}."] if worst else []
+
+
+def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
+    """Name the limits that hold the gaps open: the master's, and those of the blocks with gaps."""
+    master, gaps = decomposition.master, _gaps(decomposition, record)
+    counts = np.maximum(decomposition.counts, 1)
+    mean = decomposition.gather(record.responses) / counts
+    wish = np.where(decomposition.counts > 0, mean, record.design)
+    prices = project(master, wish, counts / record.sizes**2)[1]
+    pressure = np.abs(prices) * np.sqrt(master.squares @ record.sizes**2)
+    widest = max(gaps.max(initial=0.0), 1e-9)
+    constraints = [master.row_names[row] for row in _where(pressure > 1e-3 * widest)]
+    bounds = []
+    broken = [solution.status is SolveStatus.INFEASIBLE for solution in record.solutions]
+    if any(broken):
+        constraints = []
+    for index, block in enumerate(decomposition.blocks):
+        solution = record.solutions[index]
+        strained = gaps[decomposition.spans[index]].max(initial=0.0) > 1e-2 * widest
+        if not (broken[index] if any(broken) else strained):
+            continue
+        held = solution.values[block.constraint_rows]
+        room = np.minimum(held - block.constraint_lower, block.constraint_upper - held)
+        tight = _where(room < 1e-4 * solution.constraint_sizes)
+        constraints += [block.constraint_names[row] for row in tight]
+        room = np.minimum(solution.point - block.lower, block.upper - solution.point)
+        tight = _where(room <= 1e-9 * np.abs(solution.point))
+        bounds += [block.variable_names[column] for column in tight]
+    named = [f"'{name}'" for name in dict.fromkeys(constraints)]
+    parts = [f"the constraints {_listed(named, 12)}"] if named else []
+    if bounds:
+        parts.append("the bounds of " + _listed([f"'{name}'" for name in dict.fromkeys(bounds)]))
+    return [f"In conflict: {'; '.join(parts)}."] if parts else []

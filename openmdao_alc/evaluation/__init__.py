@@ -1,0 +1,1 @@
+"""Runs and differentiates one part of the model, in place."""

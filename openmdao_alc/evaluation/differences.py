@@ -1,0 +1,137 @@
+"""Derivatives of components that have none, or that the user wants approximated together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from ..adapter.partials import Differencing
+from ..adapter.system import Unit
+from ..coordination.data.structure import Array, EvaluationError, Indices
+from ..coordination.local.roundoff import above_roundoff
+from .chain import Pattern
+
+FORWARD_STEP = 1e-6  # OpenMDAO's default
+CENTRAL_STEP = 6e-6  # the cube root of the machine's precision
+LEAST_RELATIVE_STEP = 1e-8
+"""Copies of couplings can be of any size, and a step must not be lost in their round-off."""
+MOST_RELATIVE_STEP = 1e-5
+"""The limit on a default step, as a share of a size that the variable's bounds vouch for."""
+_AGREEMENT = 1e-4
+
+
+class Differences:
+    """The derivatives of `function`, which maps all slots to those in `rows`, by `columns`."""
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        rows: Indices,
+        columns: Indices,
+        settings: Differencing,
+        bounds: tuple[Array, Array],
+        units: Sequence[Unit] = (),
+        implicit: bool = False,
+        factors: Array | None = None,
+    ) -> None:
+        """`units` are those to switch to complex numbers. Without any, real steps are taken.
+
+        `factors` convert each slot to the smallest units in which it is read.
+        """
+        self._factors = factors
+        self.rows, self.implicit = rows, implicit
+        self._function, self._columns, self._units = function, columns, units
+        self._lower, self._upper = bounds
+        if settings.method == "cs" and not units:
+            settings = Differencing("fd", CENTRAL_STEP, "central")
+        self._settings = settings
+        at_row, at_column = np.divmod(np.arange(rows.size * columns.size), max(columns.size, 1))
+        self._pattern = rows[at_row], columns[at_column], np.ones(at_row.size)
+        self._matrix = np.zeros((rows.size, columns.size))
+
+    def triplets(self) -> tuple[Pattern, Array]:
+        return self._pattern, self._matrix.ravel()
+
+    def linearize_at(self, values: Array, base: Array | None = None) -> None:
+        """Take the differences around `values`, where `base` is the function's value if known."""
+        if self._settings.method == "cs":
+            self._complex_steps(values)
+            return
+        if base is None:
+            base = self._function(values.copy())
+        for at, slot in enumerate(self._columns):
+            self._matrix[:, at] = self._column(values, base, slot)
+
+    def _column(self, values: Array, base: Array, slot: int) -> Array:
+        """Step as the user says. Where that is left to the default, see that it swamps nothing."""
+        settings, here = self._settings, values[slot]
+        step = settings.step or FORWARD_STEP
+        if settings.step_calc != "abs":
+            step *= abs(here) or 1.0
+        elif not settings.step:
+            step = self._default_step(here, slot)
+        step = max(step, LEAST_RELATIVE_STEP * abs(here))
+        difference = partial(self._slopes, values, base, slot)
+        slopes, span = difference(step), self._upper[slot] - self._lower[slot]
+        if not settings.step and span > 0:
+            slopes = above_roundoff(slopes, base, step, span, difference)
+        short = MOST_RELATIVE_STEP * abs(here)
+        if settings.step or settings.step_calc != "abs" or not 0 < 10 * short < step:
+            return slopes
+        # A small value may be a small quantity, or a large one near zero. A step in proportion to
+        # it suits the first. For the second it gives only round-off, which does not repeat.
+        near = difference(short)
+        differs = (near != 0) & ~np.isclose(near, slopes, rtol=_AGREEMENT, atol=0.0)
+        if not differs.any():
+            return slopes
+        again = difference(short / np.e)
+        return np.where(differs & np.isclose(near, again, rtol=_AGREEMENT, atol=0.0), near, slopes)
+
+    def _slopes(self, values: Array, base: Array, slot: int, step: float) -> Array:
+        """Take one difference, but the other way at a bound or where the function fails."""
+        settings, here = self._settings, values[slot]
+        sides = (
+            [here - step, here + step]
+            if settings.form == "backward"
+            else [here + step, here - step]
+        )
+        sides = [side for side in sides if self._lower[slot] <= side <= self._upper[slot]] or sides
+
+        found = [(here, base)]
+        for side in sides:
+            moved = values.copy()
+            moved[slot] = side
+            try:
+                result = self._function(moved)
+            except EvaluationError:
+                continue
+            if np.isfinite(result).all():
+                found.append((side, result))
+                if settings.form != "central":
+                    break
+        if len(found) == 1:
+            raise EvaluationError("no finite difference can be taken, to either side")
+        (first, at_first), (last, at_last) = found[-2:]
+        return (at_last - at_first) / (last - first)
+
+    def _default_step(self, here: float, slot: int) -> float:
+        """Return OpenMDAO's step, or a shorter one for a variable that is known to be small."""
+        lower, upper = self._lower[slot], self._upper[slot]
+        size = 0.1 * (upper - lower)
+        if lower > 0 or upper < 0:  # though a tiny bound may only be there to keep it off zero
+            size = max(abs(here), 1e-3 * min(upper - lower, 1.0))
+        step = FORWARD_STEP if self._factors is None else FORWARD_STEP / self._factors[slot]
+        return float(min(step, MOST_RELATIVE_STEP * size) or step)
+
+    def _complex_steps(self, values: Array) -> None:
+        step = self._settings.step or 1e-40
+        with ExitStack() as stack:
+            for unit in self._units:
+                stack.enter_context(unit.complex_step())
+            for at, slot in enumerate(self._columns):
+                moved = values.astype(complex)
+                moved[slot] += 1j * step
+                self._matrix[:, at] = self._function(moved).imag / step

@@ -1,0 +1,150 @@
+"""A block's responses as a function of its variables, computed by the user's components in place.
+
+A block keeps its own values, and hands them to each system as it runs it. So what it returns
+depends on its own history alone, and its cost does not grow with the rest of the model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..adapter.graph import Model
+from ..coordination.data.structure import Array, EvaluationError, Indices
+from .chain import DENSE
+from .frame import Frame
+from .linearization import Linearization
+from .loops import steps_of
+
+States = tuple[Array, Array, bytes | None]
+
+
+class Sum(NamedTuple):
+    """A constant plus a weighted sum of entries."""
+
+    terms: Mapping[int, float]
+    constant: float = 0.0
+
+
+class Program:
+    """The `responses` that `members` give when the entries in `variables` are set.
+
+    Every other entry that they read keeps the value that it has in the model now, or in `fixed`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        members: Sequence[int],
+        variables: Sequence[int],
+        responses: Sequence[Sum],
+        bounds: tuple[Array, Array] | None = None,
+        fixed: Mapping[int, float] | None = None,
+    ) -> None:
+        entries = np.array([entry for row in responses for entry in row.terms], np.intp)
+        results, at_result = np.unique(entries, return_inverse=True)
+        self._frame = frame = Frame(model, members, np.array(variables, np.intp), results, bounds)
+        self.entries = frame.slots.entries
+        """Every entry that it reads or writes."""
+        self._steps = steps_of(frame, frame.items)
+        self._results = frame.slots.of(results)
+        self._constants = np.array([row.constant for row in responses])
+
+        # Rows that only repeat variables have constant derivatives.
+        at_row = np.repeat(np.arange(len(responses)), [len(row.terms) for row in responses])
+        weights = np.array([weight for row in responses for weight in row.terms.values()], float)
+        slots = self._results[at_result]
+        self._terms = at_row, slots, weights
+        self._computed_rows = np.unique(at_row[frame.computed[slots]])
+        shape = len(responses), len(results)
+        if shape[0] * shape[1] <= DENSE:
+            matrix: Any = np.zeros(shape)
+            matrix[at_row, at_result] = weights
+        else:
+            matrix = sparse.csr_array((weights, (at_row, at_result)), shape)
+        self._weights = matrix[self._computed_rows]
+        column = np.full(len(frame.slots), -1)
+        column[frame.variables] = np.arange(len(variables))
+        direct = column[slots] >= 0
+        self._direct = (at_row[direct], column[slots][direct]), weights[direct]
+
+        self._values = model.outputs[self.entries]
+        """The last good values. The next run starts from them."""
+        if fixed:
+            self._values[frame.slots.of(list(fixed))] = list(fixed.values())
+        self._guesses = self._values
+        """The values from which the last good run started."""
+        self._point: bytes | None = None
+        self._fingerprints: list[bytes] = []
+
+    def values(self, point: Array) -> Array:
+        """Return the responses at `point`."""
+        responses = self.trial(point)
+        if not np.isfinite(responses).all():
+            raise EvaluationError(f"{self._first_not_finite()} is not finite")
+        self._guesses, self._values = self._values, self._trial
+        self._point = np.asarray(point, float).tobytes()
+        self._fingerprints = [step.fingerprint() for step in self._steps]
+        return responses
+
+    def trial(self, point: Array) -> Array:
+        """Return the responses at `point`, finite or not, and do not start later runs from it."""
+        self._trial = values = self._values.copy()
+        values[self._frame.variables] = point
+        with self._frame.calls:
+            for step in self._steps:
+                step.run(values)
+        rows, slots, weights = self._terms
+        return np.bincount(rows, weights * values[slots], len(self._constants)) + self._constants
+
+    def jacobian(self, point: Array) -> Array:
+        """Return the derivatives at `point`, a row a response."""
+        if np.asarray(point, float).tobytes() != self._point:
+            self.values(point)
+        jacobian = np.zeros((len(self._constants), len(point)))
+        jacobian[self._direct[0]] = self._direct[1]
+        if len(self._computed_rows):
+            with self._frame.calls:
+                self._return_to_point()
+                self.linearization.update(self._values)
+                jacobian[self._computed_rows] = self.linearization.of(self._results, self._weights)
+        return jacobian
+
+    @cached_property
+    def linearization(self) -> Linearization:
+        """The chain rule over this block's components."""
+        return Linearization(self._frame)
+
+    def _return_to_point(self) -> None:
+        """Repeat the last run exactly, for those systems that have since been run elsewhere."""
+        for step, fingerprint in zip(self._steps, self._fingerprints, strict=True):
+            if step.fingerprint() != fingerprint:
+                values = self._values.copy()
+                for unit in step.units:
+                    values[unit.outputs] = self._guesses[unit.outputs]
+                values[self._frame.variables] = self._values[self._frame.variables]
+                step.run(values)
+
+    def _first_not_finite(self) -> str:
+        frame = self._frame
+        bad = ~np.isfinite(self._trial) & frame.results
+        entry = int(self.entries[np.argmax(bad)])
+        return f"'{frame.model.graph.variable_of(entry).name}'" if bad.any() else "a response"
+
+    def export_states(self) -> States:
+        """Return all that later results depend on: the last good run, and where it started."""
+        return self._values, self._guesses, self._point
+
+    def import_states(self, states: States) -> None:
+        """Take over what the same block exported in another process."""
+        self._values, self._guesses, self._point = states
+        self._fingerprints = [b"elsewhere"] * len(self._steps)
+
+    def computed(self) -> tuple[Indices, Array]:
+        """Return the entries that this block computes, and their last good values."""
+        mask = self._frame.computed
+        return self.entries[mask], self._values[mask]

@@ -1,0 +1,1 @@
+"""The subproblems and the master as OpenMDAO Problems."""
