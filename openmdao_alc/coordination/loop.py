@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -63,6 +64,8 @@ def coordinate(
                 session.tol = max(session.tol / _TIGHTENING, 1e-13)
             if session.number - first >= settings.maxiter:
                 raise Halt(Status.ITERATION_LIMIT, evidence=record if record.accepted else None)
+            if time.perf_counter() >= settings.deadline:
+                raise Halt(Status.TIME_LIMIT)
         raise Halt(Status.STALLED)
     except InfeasibleMaster:
         names = [

@@ -14,6 +14,7 @@ class Status(Enum):
 
     SUCCESS = "the design is consistent, optimal and feasible"
     ITERATION_LIMIT = "the limit on rounds was reached"
+    TIME_LIMIT = "the limit on time was reached"
     INFEASIBLE = "the constraints cannot all be met"
     STALLED = "no step makes progress"
     SUBPROBLEM_FAILED = "a subproblem could not be optimized"
@@ -26,6 +27,8 @@ class SolveStatus(Enum):
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
+    CAPPED = "stopped at the cap on its steps"
+    """As planned: far from the optimum, a subproblem is not worth solving to the end."""
     UNFINISHED = "unfinished"
     EVALUATION_FAILED = "evaluation failed"
 
@@ -89,6 +92,8 @@ class Round:
     objective_size: float = 1.0
     state: Mapping[str, float | list[float]] = field(default_factory=dict)
     """What else the method needs in order to go on from this round."""
+    joint: bool = False
+    """True for a joint step, in which the blocks were only evaluated."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,10 @@ class Settings:
 
     tol: float = 1e-6
     maxiter: int = 200
+    deadline: float = float("inf")
+    """The reading of ``time.perf_counter()`` after which no further round begins."""
+    joint_steps: bool = True
+    """Whether a split problem that is stuck may take steps that move all blocks together."""
     initial_weight: float | None = None
     """The first w, for links and an objective that are scaled to a size of one."""
     beta: float | None = None

@@ -14,6 +14,7 @@ from ..solvers.master import project
 _NAMED = 5
 _REMEDIES = {
     Status.ITERATION_LIMIT: "Raise 'maxiter', or resume from a recording with 'hotstart_file'.",
+    Status.TIME_LIMIT: "Raise 'time_limit', or resume from a recording with 'hotstart_file'.",
     Status.INFEASIBLE: (
         "Relax one of these limits. The search is local, so if a feasible design exists, "
         "start nearer to it."
