@@ -1,7 +1,8 @@
 """A block's responses as a function of its variables, computed by the user's components in place.
 
 A block keeps its own values, and hands them to each system as it runs it. So what it returns
-depends on its own history alone, and its cost does not grow with the rest of the model.
+depends on its own history alone, and its cost does not grow with the rest of the model. Its solvers
+start from the last point that was accepted, so a rejected trial cannot carry them to another root.
 """
 
 from __future__ import annotations
@@ -20,7 +21,19 @@ from .frame import Frame
 from .linearization import Linearization
 from .loops import steps_of
 
-States = tuple[Array, Array, bytes | None]
+REMEMBERED_RUNS = 8
+"""Enough for the points of one line search, any of which may be the one that is accepted."""
+
+
+class Run(NamedTuple):
+    """A good evaluation: the values of all slots after it, and those that it started from."""
+
+    point: bytes | None
+    values: Array
+    guesses: Array
+
+
+States = tuple[tuple[Run, ...], Run | None]
 
 
 class Sum(NamedTuple):
@@ -72,28 +85,49 @@ class Program:
         direct = column[slots] >= 0
         self._direct = (at_row[direct], column[slots][direct]), weights[direct]
 
-        self._values = model.outputs[self.entries]
-        """The last good values. The next run starts from them."""
+        values = model.outputs[self.entries]
         if fixed:
-            self._values[frame.slots.of(list(fixed))] = list(fixed.values())
-        self._guesses = self._values
-        """The values from which the last good run started."""
-        self._point: bytes | None = None
+            values[frame.slots.of(list(fixed))] = list(fixed.values())
+        self._runs: tuple[Run, ...] = (Run(None, values, values),)
+        """The last good runs, the latest first."""
+        self._accepted: Run | None = None
         self._fingerprints: list[bytes] = []
 
     def values(self, point: Array) -> Array:
         """Return the responses at `point`."""
-        responses = self.trial(point)
+        return self._run(point, self._states)
+
+    def trial(self, point: Array) -> Array:
+        """Return the responses at `point`, finite or not, and do not remember the run."""
+        return self._evaluate(point, self._states)
+
+    def accept(self, point: Array) -> None:
+        """Start all later runs from the states at `point`. If it is recent, nothing is run."""
+        if self._recall(point) is None:
+            self.values(point)
+        self._accepted = self._recall(point)
+
+    @property
+    def _states(self) -> Array:
+        """The values at the accepted point, or the last good ones until there is such a point."""
+        return (self._accepted or self._runs[0]).values
+
+    def _recall(self, point: Array) -> Run | None:
+        key = _key(point)
+        return next((r for r in (*self._runs, self._accepted) if r and r.point == key), None)
+
+    def _run(self, point: Array, guesses: Array) -> Array:
+        responses = self._evaluate(point, guesses)
         if not np.isfinite(responses).all():
             raise EvaluationError(f"{self._first_not_finite()} is not finite")
-        self._guesses, self._values = self._values, self._trial
-        self._point = np.asarray(point, float).tobytes()
+        run = Run(_key(point), self._trial, guesses)
+        others = [other for other in self._runs if other.point not in (run.point, None)]
+        self._runs = (run, *others[: REMEMBERED_RUNS - 1])
         self._fingerprints = [step.fingerprint() for step in self._steps]
         return responses
 
-    def trial(self, point: Array) -> Array:
-        """Return the responses at `point`, finite or not, and do not start later runs from it."""
-        self._trial = values = self._values.copy()
+    def _evaluate(self, point: Array, guesses: Array) -> Array:
+        self._trial = values = guesses.copy()
         values[self._frame.variables] = point
         with self._frame.calls:
             for step in self._steps:
@@ -103,14 +137,15 @@ class Program:
 
     def jacobian(self, point: Array) -> Array:
         """Return the derivatives at `point`, a row a response."""
-        if np.asarray(point, float).tobytes() != self._point:
-            self.values(point)
+        if (run := self._recall(point)) is not self._runs[0]:
+            # Components may keep what they computed, so they run again, but from converged states.
+            self._run(point, run.values if run else self._states)
         jacobian = np.zeros((len(self._constants), len(point)))
         jacobian[self._direct[0]] = self._direct[1]
         if len(self._computed_rows):
             with self._frame.calls:
                 self._return_to_point()
-                self.linearization.update(self._values)
+                self.linearization.update(self._runs[0].values)
                 jacobian[self._computed_rows] = self.linearization.of(self._results, self._weights)
         return jacobian
 
@@ -121,12 +156,13 @@ class Program:
 
     def _return_to_point(self) -> None:
         """Repeat the last run exactly, for those systems that have since been run elsewhere."""
+        last = self._runs[0]
         for step, fingerprint in zip(self._steps, self._fingerprints, strict=True):
             if step.fingerprint() != fingerprint:
-                values = self._values.copy()
+                values = last.values.copy()
                 for unit in step.units:
-                    values[unit.outputs] = self._guesses[unit.outputs]
-                values[self._frame.variables] = self._values[self._frame.variables]
+                    values[unit.outputs] = last.guesses[unit.outputs]
+                values[self._frame.variables] = last.values[self._frame.variables]
                 step.run(values)
 
     def _first_not_finite(self) -> str:
@@ -136,15 +172,19 @@ class Program:
         return f"'{frame.model.graph.variable_of(entry).name}'" if bad.any() else "a response"
 
     def export_states(self) -> States:
-        """Return all that later results depend on: the last good run, and where it started."""
-        return self._values, self._guesses, self._point
+        """Return all that later results depend on: the last good runs, and the accepted one."""
+        return self._runs, self._accepted
 
     def import_states(self, states: States) -> None:
         """Take over what the same block exported in another process."""
-        self._values, self._guesses, self._point = states
+        self._runs, self._accepted = states
         self._fingerprints = [b"elsewhere"] * len(self._steps)
 
     def computed(self) -> tuple[Indices, Array]:
-        """Return the entries that this block computes, and their last good values."""
+        """Return the entries that this block computes, and their values at the accepted point."""
         mask = self._frame.computed
-        return self.entries[mask], self._values[mask]
+        return self.entries[mask], self._states[mask]
+
+
+def _key(point: Array) -> bytes:
+    return np.asarray(point, float).tobytes()
