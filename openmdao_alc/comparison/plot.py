@@ -44,4 +44,4 @@ def draw(axes: Axes, rows: Sequence[Row], curves: Sequence[Array], has_optimum: 
     ]
     for marker, meaning in (("o", "claimed success"), ("x", "did not")):
         entries.append((Line2D([], [], color="0.3", linestyle="", marker=marker), meaning))
-    add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
+    add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.0, 1.0))

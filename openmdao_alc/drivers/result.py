@@ -25,6 +25,8 @@ class CoordinationResult(DriverResult):
         Of the whole model, at the design that was left in the Problem.
     inconsistency, dual_residual : float
         The scaled residuals at that design.
+    joint_steps : int
+        How many of this call's rounds were joint steps, in which no subproblem was optimized.
     evaluations, gradients, optimizations, seconds : dict
         What each subproblem spent.
     prices : dict
@@ -44,6 +46,7 @@ class CoordinationResult(DriverResult):
         super().reset()
         self.message = ""
         self.objective = self.inconsistency = self.dual_residual = math.nan
+        self.joint_steps = 0
         self.evaluations: dict[str, int] = {}
         self.gradients: dict[str, int] = {}
         self.optimizations: dict[str, int] = {}
@@ -59,6 +62,7 @@ class CoordinationResult(DriverResult):
 def conclude(result: CoordinationResult, history: History, costs: Mapping[str, Cost]) -> None:
     """Fill in what the history of a run that has ended says of its final round."""
     result.exit_status, result.message = str(history.exit_status), str(history.message)
+    result.joint_steps = int(history.joint.sum())
     for name, cost in costs.items():
         result.evaluations[name], result.gradients[name] = cost.evaluations, cost.gradients
         result.optimizations[name], result.seconds[name] = cost.optimizations, cost.seconds

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The properties of a text that may hold a user's name, in which "$" is only a letter."""
 
+_LETTERS_ACROSS, _LETTERS_OF_A_KEY = 66, 8
+
 NO_MATPLOTLIB = (
     "Plots need matplotlib, which is not installed. It is in openmdao_alc's [plot] extra: "
     "pip install matplotlib"
@@ -41,11 +43,24 @@ def decorate(axes: Axes, title: str, x: str, y: str = "") -> None:
 
 
 def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]], **placement: Any) -> None:
-    """Add a legend. Its names are set afterwards, as matplotlib hides those that start with "_"."""
-    handles = [handle for handle, _ in entries]
-    legend = axes.legend(handles, ["-"] * len(entries), fontsize="small", **placement)
-    for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=shorten(name, 44), **PLAIN)
+    """Add a legend: unless it is placed, below the plot, where it covers no data."""
+    from matplotlib.transforms import ScaledTranslation
+
+    if not entries:
+        return
+    handles, names = [handle for handle, _ in entries], [shorten(name, 44) for _, name in entries]
+    below_the_label = ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    placement = placement or {
+        "loc": "upper left",
+        "bbox_to_anchor": (0, 0),
+        "bbox_transform": axes.transAxes + below_the_label,
+        "borderaxespad": 0,
+        "ncols": max(1, _LETTERS_ACROSS // (max(map(len, names)) + _LETTERS_OF_A_KEY)),
+    }
+    # The names are set afterwards, as matplotlib hides those that start with "_".
+    legend = axes.legend(handles, ["-"] * len(names), fontsize="small", frameon=False, **placement)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **PLAIN)
 
 
 def say(axes: Axes, text: str) -> None:

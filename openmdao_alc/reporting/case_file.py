@@ -16,6 +16,7 @@ _SMALLEST_PAGE = 512
 _OF_ANY_PARTITION = (
     "number",
     "accepted",
+    "joint",
     "objective",
     "inconsistency",
     "dual_residual",
@@ -35,7 +36,10 @@ class Run:
         """Take in what one case's message holds."""
         if "header" in message:
             if self.rounds and first_difference(self.header, message["header"]):
-                self.rounds = [{key: old[key] for key in _OF_ANY_PARTITION} for old in self.rounds]
+                self.rounds = [
+                    {key: old[key] for key in _OF_ANY_PARTITION if key in old}
+                    for old in self.rounds
+                ]
             self.header = message["header"]
         if "round" in message:
             if message["round"]["accepted"]:

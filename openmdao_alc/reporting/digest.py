@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..coordination.data.records import SolveStatus
 from ..coordination.data.structure import Array
 from .history import History
 
@@ -20,6 +21,18 @@ class Limit(NamedTuple):
     prices: Array
     shares: dict[str, Array]
     """Each owner's term by round. A nonlinear constraint has none."""
+
+
+def is_trouble(status: str) -> bool:
+    """Return whether a subproblem's status, which may be unknown, is other than planned."""
+    return status not in (SolveStatus.SOLVED.name, SolveStatus.CAPPED.name, "")
+
+
+def length_of(history: History) -> str:
+    """Return how many rounds a run took, and how many of them were joint steps."""
+    rounds, joint = len(history), int(history.joint.sum())
+    text = f"{rounds} round" + "s" * (rounds != 1)
+    return f"{text} ({joint} joint step{'s' * (joint != 1)})" if joint else text
 
 
 def final_row(history: History) -> int | None:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +11,14 @@ import numpy as np
 
 from ..assembly.layout import Label
 from ..coordination.data.structure import Array
+from . import scalars
+from .arrays import ByName, by_name, by_position, factors, in_units, part_of, stack, widths_of
 from .case_file import Run, read_runs
 from .record import Record, labels_of
 
 CONSTANT = "(constant)"
 """The owner of the part of a linking constraint that no design variable changes."""
 
-ByName = dict[str, Array]
 ByLink = dict[str, ByName]
 
 
@@ -43,9 +42,18 @@ class History:
 
     Attributes
     ----------
-    rounds, accepted, objective, inconsistency, dual_residual, elapsed : ndarray
-        The round's number, whether its step was kept, the objective, the two scaled residuals,
-        and the seconds since ``run_driver()`` was called.
+    rounds : ndarray
+        Each round's number.
+    accepted : ndarray
+        Whether its step was kept. A rejected round may hold infinities and NaN.
+    joint : ndarray
+        Whether it was a joint step, in which the subproblems were only evaluated.
+    objective : ndarray
+        The objective, as the subproblems found it.
+    inconsistency, dual_residual : ndarray
+        The two scaled residuals, which a success has brought below `tol`.
+    elapsed : ndarray
+        The seconds since ``run_driver()`` was called.
     objective_name : str
     subproblems : list of str
     driver, method, tol
@@ -66,8 +74,10 @@ class History:
         """The rows but for the last ones, which define sums and are none of the user's."""
         self._blocks: list[Record] = header["subproblems"]
 
+        is_idf = header["method"] == "idf"  # for the files that do not mark their joint steps
         self.rounds = self._column("number", int)
         self.accepted = self._column("accepted", bool)
+        self.joint = np.array([record.get("joint", is_idf) for record in self._rounds], dtype=bool)
         self.objective = self._objective.factor * self._column("objective") + self._objective.offset
         self.inconsistency = self._column("inconsistency")
         self.dual_residual = self._column("dual_residual")
@@ -97,27 +107,22 @@ class History:
     @cached_property
     def design(self) -> ByName:
         """``design[name][round, entry]``: the design variables."""
-        labels = list(self._variables)
-        tables = [self._table("design", len(labels))]
-        for index, block in enumerate(self._blocks):
-            own = labels_of(block["variables"])
-            tables.insert(0, self._table("point", len(own), index))
-            labels[:0] = own  # the master's come last, and so replace the copies
-        kept = [k for k, label in enumerate(labels) if label.kind in ("design", "shared")]
-        return _by_position([labels[k] for k in kept], _values(labels, np.hstack(tables))[:, kept])
+        return by_position(self._design.labels, self._design.values)
+
+    @cached_property
+    def constraints(self) -> ByName:
+        """``constraints[name][round, entry]``: the constraints, as the subproblems found them.
+
+        An entry that no design variable moves is NaN or left out. So are the subproblems' own
+        constraints in a file of release 0.1.
+        """
+        labels = [*self._linking.labels, *self._local.labels]
+        return by_position(labels, np.hstack([self._linking.values, self._local.values]))
 
     @cached_property
     def prices(self) -> ByName:
         """``prices[name][round, entry]``: d(objective)/d(bound) of each linking constraint."""
-        labels = list(self._constraints)
-        tables = [self._table("prices", len(self._rows))[:, : len(labels)]]
-        for index, block in enumerate(self._blocks):
-            if block["in_master"]:
-                own = labels_of(block["constraints"])
-                labels += own
-                tables.append(self._table("prices", len(own), index))
-        prices = np.hstack(tables) * self._objective.factor / _factors(labels)
-        return _by_position(labels, prices + 0.0)  # which turns -0 into 0
+        return by_position(self._linking.labels, self._linking.prices)
 
     @cached_property
     def shares(self) -> dict[str, ByName]:
@@ -126,7 +131,7 @@ class History:
         An owner is a subproblem, a variable that is a term by itself, or ``"(constant)"``.
         """
         design = self._table("design", len(self._variables))
-        widths = _widths(self._constraints)
+        widths = widths_of(self._constraints)
         shares: dict[str, ByName] = {name: {} for name in widths}
 
         def add(row: Label, owner: str, term: Array | float) -> None:
@@ -147,12 +152,8 @@ class History:
     @cached_property
     def bounds(self) -> dict[str, tuple[Array, Array]]:
         """``bounds[name]``: the lower and upper bounds of each linking constraint."""
-        holders = [self._header, *(block for block in self._blocks if block["in_master"])]
-        labels = [label for holder in holders for label in labels_of(holder["constraints"])]
-        sides = np.hstack([np.array([h["lower"], h["upper"]], dtype=float) for h in holders])
-        kept = [k for k, label in enumerate(labels) if label.kind == "constraint"]
-        limits = np.sort(_values(labels, sides), axis=0)[:, kept]
-        found = _by_position([labels[k] for k in kept], limits)
+        linking = self._linking
+        found = by_position(linking.labels, np.array([linking.lower, linking.upper]))
         return {name: (lower, upper) for name, (lower, upper) in found.items()}
 
     @cached_property
@@ -167,23 +168,23 @@ class History:
     @cached_property
     def targets(self) -> ByLink:
         """``targets[subproblem][name][round, column]``: what the subproblem was asked for."""
-        return self._by_link(_values(self._links, self._table("targets", len(self._links))))
+        return self._by_link(in_units(self._links, self._table("targets", len(self._links))))
 
     @cached_property
     def responses(self) -> ByLink:
         """What the subproblem gave, laid out as `targets`."""
-        return self._by_link(_values(self._links, self._table("responses", len(self._links))))
+        return self._by_link(in_units(self._links, self._table("responses", len(self._links))))
 
     @cached_property
     def multipliers(self) -> ByLink:
         """The v of the penalty v c + (w c)^2, with c = target - response, laid out as `targets`."""
-        scale = abs(self._objective.factor) / _factors(self._links)
+        scale = abs(self._objective.factor) / factors(self._links)
         return self._by_link(self._table("multipliers", len(self._links)) * scale)
 
     @cached_property
     def weights(self) -> ByLink:
         """The w of that penalty, laid out as `targets`."""
-        scale = abs(self._objective.factor) ** 0.5 / np.abs(_factors(self._links))
+        scale = abs(self._objective.factor) ** 0.5 / np.abs(factors(self._links))
         return self._by_link(self._table("weights", len(self._links)) * scale)
 
     @cached_property
@@ -192,7 +193,9 @@ class History:
         columns = [link for block in self._blocks for link in block["links"]]
         design = self._table("design", len(self._variables))[:, columns]
         sizes = self._table("sizes", len(self._variables))[:, columns]
-        return self._by_link(np.abs(design - self._table("responses", len(columns))) / sizes)
+        with np.errstate(all="ignore"):  # a rejected round may hold anything
+            gaps = np.abs(design - self._table("responses", len(columns))) / sizes
+        return self._by_link(gaps)
 
     @cached_property
     def status(self) -> ByName:
@@ -229,7 +232,7 @@ class History:
         if round not in self.rounds:
             raise KeyError(f"There is no round {round}. There are {self.rounds.tolist()}.")
         index = self.subproblems.index(subproblem)
-        found = _part(self._rounds[self.rounds.tolist().index(round)], index).get("iterations")
+        found = part_of(self._rounds[self.rounds.tolist().index(round)], index).get("iterations")
         if found is None:
             raise KeyError(
                 f"Round {round} has no iterations of '{subproblem}'. They are kept only with the "
@@ -243,12 +246,24 @@ class History:
         values = values.reshape(count, 1 + len(constraints) + len(links))
         objective, limited, linked = np.split(values, [1, 1 + len(constraints)], axis=1)
         return Iterations(
-            _by_name(variables, _values(variables, points)),
-            _by_name(constraints, _values(constraints, limited)),
-            _by_name(links, _values(links, linked)),
+            by_name(variables, in_units(variables, points)),
+            by_name(constraints, in_units(constraints, limited)),
+            by_name(links, in_units(links, linked)),
             objective[:, 0],
             np.array(found["penalties"], dtype=float),
         )
+
+    @cached_property
+    def _design(self) -> scalars.Scalars:
+        return scalars.design(self._header, self._rounds)
+
+    @cached_property
+    def _linking(self) -> scalars.Scalars:
+        return scalars.linking_constraints(self._header, self._rounds)
+
+    @cached_property
+    def _local(self) -> scalars.Scalars:
+        return scalars.local_constraints(self._header, self._rounds)
 
     @cached_property
     def _links(self) -> list[Label]:
@@ -258,25 +273,19 @@ class History:
         return np.array([record[key] for record in self._rounds], dtype=dtype)
 
     def _table(self, key: str, width: int, block: int | None = None) -> Array:
-        """Stack one array of every round. Rounds from before a new partition have NaN."""
-        table = np.full((len(self), width), np.nan)
-        for row, record in zip(table, self._rounds, strict=True):
-            found = (record if block is None else _part(record, block)).get(key, ())
-            if len(found) == width:
-                row[:] = np.asarray(found, dtype=float)
-        return table
+        return stack(self._rounds, key, width, block)
 
     def _by_link(self, table: Any) -> ByLink:
         links, first = {}, 0
         for block in self._blocks:
             own = slice(first, first + len(block["links"]))
-            links[block["name"]] = _by_name(self._links[own], table[:, own])
+            links[block["name"]] = by_name(self._links[own], table[:, own])
             first = own.stop
         return links
 
     def _by_subproblem(self, key: str, missing: Any) -> ByName:
         return {
-            name: np.array([_part(record, index).get(key, missing) for record in self._rounds])
+            name: np.array([part_of(record, index).get(key, missing) for record in self._rounds])
             for index, name in enumerate(self.subproblems)
         }
 
@@ -306,40 +315,3 @@ def read_history(path: str | os.PathLike[str], run: int = -1) -> History:
     if not -len(runs) <= run < len(runs):
         raise IndexError(f"'{path}' has no run {run}: it holds {len(runs)}, counted from 0.")
     return History(runs[run])
-
-
-def _part(record: Record, block: int) -> Record:
-    return record["subproblems"][block] if "subproblems" in record else {}
-
-
-def _factors(labels: Iterable[Label]) -> Array:
-    return np.array([label.factor for label in labels], dtype=float)
-
-
-def _values(labels: Sequence[Label], table: Array) -> Array:
-    return table * _factors(labels) + np.array([label.offset for label in labels], dtype=float)
-
-
-def _widths(labels: Iterable[Label]) -> dict[str, int]:
-    widths: dict[str, int] = {}
-    for label in labels:
-        widths[label.name] = max(widths.get(label.name, 0), label.position + 1)
-    return widths
-
-
-def _by_position(labels: Sequence[Label], table: Array) -> ByName:
-    """Split columns by name, each at its label's position, with NaN where there is none."""
-    found = {name: np.full((len(table), width), np.nan) for name, width in _widths(labels).items()}
-    for column, label in enumerate(labels):
-        found[label.name][:, label.position] = table[:, column]
-    return found
-
-
-def _by_name(labels: Sequence[Label], table: Array) -> ByName:
-    """Split columns by name. Where two kinds of quantity share a name, the later adds its kind."""
-    kinds: dict[str, str] = {}
-    columns = defaultdict(list)
-    for column, label in enumerate(labels):
-        plain = kinds.setdefault(label.name, label.kind) == label.kind
-        columns[label.name if plain else f"{label.name} ({label.kind})"].append(column)
-    return {name: table[:, own] for name, own in columns.items()}

@@ -16,7 +16,7 @@ import numpy as np
 
 from . import diagram
 from .canvas import new_figure
-from .digest import Limit, final_row, limits, worst_links
+from .digest import Limit, final_row, is_trouble, length_of, limits, worst_links
 from .history import History
 from .plots import MOST_BUDGETS, PANEL_SIZE, panels
 
@@ -79,7 +79,6 @@ def write_page(history: History, path: Path, status: str | None, message: str | 
     """Write the report of a run that ended with `status`, which is None if that is not known."""
     title = escape(f"{history.driver}: {history.objective_name}")
     status, message = (status, message or "") if status else ("UNFINISHED", _UNFINISHED)
-    rounds = f"{len(history)} round" + "s" * (len(history) != 1)
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -87,7 +86,7 @@ def write_page(history: History, path: Path, status: str | None, message: str | 
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
         f"<title>{title}</title>\n<style>{_STYLE}{diagram.STYLE}</style>\n</head>\n<body>",
         f"<h1>{title}</h1>",
-        f'<p class="ending {escape(status)}"><b>{escape(status)}</b> after {rounds}. '
+        f'<p class="ending {escape(status)}"><b>{escape(status)}</b> after {length_of(history)}. '
         f"{escape(message)}</p>",
         *_sections(history),
         "</body>\n</html>\n",
@@ -130,7 +129,7 @@ def _sections(history: History) -> Iterator[str]:
         gaps = ((name, subproblem, f"{gaps[row]:.2e}") for subproblem, name, gaps in links)
         yield _table(("Link", "Subproblem", "Relative gap"), gaps)
     yield "<h2>Subproblems</h2>"
-    heads = "Subproblem", f"Status {at}", "Rounds unsolved", "Values", "Gradients", "Seconds"
+    heads = "Subproblem", f"Status {at}", "Rounds in trouble", "Values", "Gradients", "Seconds"
     yield _table(heads, _subproblems(history, row))
     yield f"<h2>Design {at}</h2>"
     yield _table(("Design variable", "First round", "Value", "Units"), _design(history, row))
@@ -167,14 +166,14 @@ def _subproblems(history: History, row: int) -> Sequence[Sequence[Cell]]:
         (
             name,
             str(history.status[name][row]),
-            int(np.isin(history.status[name], ("SOLVED", ""), invert=True).sum()),
+            sum(map(is_trouble, history.status[name])),
             int(history.evaluations[name].sum()),
             int(history.gradients[name].sum()),
             round(float(history.seconds[name].sum()), 3),
         )
         for name in history.subproblems
     ]
-    rows.sort(key=lambda cells: (cells[1] == "SOLVED", -cells[2]))
+    rows.sort(key=lambda cells: (not is_trouble(cells[1]), -cells[2]))
     return rows
 
 

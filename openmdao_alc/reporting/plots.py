@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KINDS = ("convergence", "shares", "links", "cost")
-PANEL_SIZE = (5.2, 3.3)
+PANEL_SIZE = (5.2, 3.7)
 MOST_BUDGETS = 6
 _MOST_LINES = 5
 _MOST_LAYERS = 8
@@ -99,18 +99,19 @@ def _budgets(history: History, names: Iterable[str] | None) -> list[Limit]:
 
 def _objective(history: History, axes: Axes) -> None:
     name, kept = history.objective_name, _kept(history)
-    _by_round(history, axes, "Objective", _with_units(name, history.units[name]))
+    marks = _by_round(history, axes, "Objective", _with_units(name, history.units[name]))
     axes.plot(history.rounds[kept], _finite(history.objective[kept]), ".-")
     if not kept.all():
         # A rejected step may be wild, and must not flatten the rest.
-        tried = np.clip(history.objective[~kept], *axes.get_ylim())
-        axes.set_ylim(axes.get_ylim())
+        low, high = axes.set_ylim(axes.get_ylim())
+        tried = np.clip(np.nan_to_num(history.objective[~kept], nan=high), low, high)
         (crosses,) = axes.plot(history.rounds[~kept], tried, "x", color="C3", clip_on=False)
-        add_legend(axes, [(crosses, "rejected step")])
+        marks.append((crosses, "rejected step"))
+    add_legend(axes, marks)
 
 
 def _residuals(history: History, axes: Axes) -> None:
-    _by_round(history, axes, "Convergence", "scaled residual")
+    marks = _by_round(history, axes, "Convergence", "scaled residual")
     kept, entries = _kept(history), []
     for name, values in (
         ("inconsistency", history.inconsistency),
@@ -118,11 +119,11 @@ def _residuals(history: History, axes: Axes) -> None:
     ):
         (line,) = axes.plot(history.rounds[kept], _for_log(values[kept]), ".-")
         entries.append((line, name))
-    add_legend(axes, [*entries, _tolerance(history, axes)])
+    add_legend(axes, [*entries, _tolerance(history, axes), *marks])
 
 
 def _shares(history: History, limit: Limit, axes: Axes) -> None:
-    _by_round(history, axes, f"Shares of {limit.title}", history.units[limit.name] or "")
+    marks = _by_round(history, axes, f"Shares of {limit.title}", history.units[limit.name] or "")
     kept, row = _kept(history), final_row(history)
     rounds = history.rounds[kept]
     shares = {owner: _finite(share[kept]) for owner, share in limit.shares.items()}
@@ -130,22 +131,20 @@ def _shares(history: History, limit: Limit, axes: Axes) -> None:
     if len(shares) > _MOST_LAYERS:
         owners = sorted(shares, key=lambda owner: -np.nan_to_num(abs(limit.shares[owner][row])))
         entries = _lines(axes, rounds, [(owner, shares[owner]) for owner in owners])
-        add_legend(axes, entries)
+        add_legend(axes, [*entries, *marks])
         return  # the bound is on another scale than any one of so many shares
     if len(rounds) > 1 and not any(np.any(share < 0) for share in shares.values()):
         layers = axes.stackplot(rounds, *shares.values(), alpha=0.75)
         entries = [*zip(layers[::-1], reversed(shares), strict=True)]
-        place = "lower right"  # matplotlib's "best" takes a filled layer for empty space
     else:
         entries = [(axes.plot(rounds, share, ".-")[0], owner) for owner, share in shares.items()]
-        place = "best"
     bounds = [bound for bound in {limit.lower, limit.upper} if np.isfinite(bound)]
     dashes = [axes.axhline(bound, color="0.3", linestyle="--", linewidth=1) for bound in bounds]
-    add_legend(axes, [*((line, "bound on the sum") for line in dashes[:1]), *entries], loc=place)
+    add_legend(axes, [*((line, "bound on the sum") for line in dashes[:1]), *entries, *marks])
 
 
 def _links(history: History, axes: Axes) -> None:
-    _by_round(history, axes, "Worst links", "gap, relative to the link's size")
+    marks = _by_round(history, axes, "Worst links", "gap, relative to the link's size")
     kept, floor = _kept(history), history.tol / 1000  # a gap of exactly zero is drawn there
     worst = worst_links(history)[:_MOST_LINES]
     links = [(f"{name} in {at}", _for_log(gaps[kept], floor)) for at, name, gaps in worst]
@@ -153,7 +152,7 @@ def _links(history: History, axes: Axes) -> None:
         say(axes, "The subproblems have no links.")
         return
     entries = _lines(axes, history.rounds[kept], links)
-    add_legend(axes, [*entries, _tolerance(history, axes)])
+    add_legend(axes, [*entries, _tolerance(history, axes), *marks])
 
 
 def _cost(history: History, axes: Axes) -> None:
@@ -173,10 +172,9 @@ def _cost(history: History, axes: Axes) -> None:
     axes.bar_label(second, [f"{time:.2f} s" for time in seconds[shown]], padding=3, fontsize=8)
     axes.set_yticks(places, [shorten(names[k], 24) for k in shown], fontsize="small", **PLAIN)
     axes.set_xlim(0, 1.2 * max(1, (values + gradients).max()))
-    axes.set_ylim(len(shown) - 0.4, -0.6 - 0.14 * len(shown))
+    axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.grid(visible=False, axis="y")
-    legend = [(first[0], "values"), (second[0], "gradients")]
-    add_legend(axes, legend, loc="upper right", ncols=2, frameon=False, borderaxespad=0)
+    add_legend(axes, [(first[0], "values"), (second[0], "gradients")])
 
 
 def _lines(
@@ -195,12 +193,20 @@ def _lines(
     return entries
 
 
-def _by_round(history: History, axes: Axes, title: str, quantity: str) -> None:
+def _by_round(history: History, axes: Axes, title: str, quantity: str) -> list[tuple[Artist, str]]:
+    """Lay out a plot by round, shade the joint steps, and return their entry of a legend."""
     from matplotlib.ticker import MaxNLocator
 
     decorate(axes, title, "round", quantity)
     axes.set_xlim(history.rounds.min() - 0.5, history.rounds.max() + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    edges = np.diff(np.concatenate([[0], history.joint, [0]]))
+    firsts, lasts = history.rounds[edges[:-1] > 0], history.rounds[edges[1:] < 0]
+    bands = [
+        axes.axvspan(first - 0.5, last + 0.5, color="0.88", linewidth=0, zorder=0)
+        for first, last in zip(firsts, lasts, strict=True)
+    ]
+    return [(band, "joint step") for band in bands[:1]]
 
 
 def _tolerance(history: History, axes: Axes) -> tuple[Artist, str]:

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..coordination.data.records import Cost, Round, SolveStatus
+from ..coordination.data.records import Cost, Round
+from .digest import is_trouble, length_of
 from .history import History
 
 _MOST_LINES = 12
@@ -24,11 +25,11 @@ T = TypeVar("T")
 
 def round_line(round_: Round, objective: float, seconds: float, names: Sequence[str]) -> str:
     """Return the line under `HEADING` for a round whose objective, to the user, is `objective`."""
-    notes = [] if round_.accepted else ["rejected"]
+    notes = ["joint step"] * round_.joint + ["rejected"] * (not round_.accepted)
     troubles = [
         f"{name}: {solution.status.value}"
         for name, solution in zip(names, round_.solutions, strict=True)
-        if solution.status is not SolveStatus.SOLVED
+        if is_trouble(solution.status.name)
     ]
     notes += troubles[:2] + [f"{len(troubles) - 2} more"] * (len(troubles) > 2)
     return _COLUMNS.format(
@@ -44,8 +45,8 @@ def round_line(round_: Round, objective: float, seconds: float, names: Sequence[
 
 def summary(history: History, objective: float, costs: Mapping[str, Cost]) -> str:
     """Return the status, the cost by subproblem, and each linking constraint's price and shares."""
-    rounds = f"{len(history)} round" + "s" * (len(history) != 1)
-    parts = [textwrap.fill(f"{history.exit_status} after {rounds}: {history.message}", 100)]
+    ending = f"{history.exit_status} after {length_of(history)}: {history.message}"
+    parts = [textwrap.fill(ending, 100)]
     if history.final_round is not None:
         name, row = history.objective_name, history.rounds.tolist().index(history.final_round)
         parts.append(f"{name} = {_quantity(objective, history.units[name], 9)}")

@@ -24,8 +24,9 @@ VERSION = 1
 Record = dict[str, Any]
 
 _ROUND_FIELDS = (
-    *("number", "accepted", "objective", "objective_size", "inconsistency", "dual_residual"),
-    *("design", "sizes", "prices", "targets", "responses", "multipliers", "weights"),
+    *("number", "accepted", "joint", "objective", "objective_size"),
+    *("inconsistency", "dual_residual", "design", "sizes", "prices"),
+    *("targets", "responses", "multipliers", "weights"),
 )
 
 
@@ -39,6 +40,8 @@ def describe_problem(decomposition: Decomposition, layout: Layout) -> Record:
         "constraints": _spans(layout.rows),
         "lower": master.row_lower,
         "upper": master.row_upper,
+        "variable_lower": master.lower,
+        "variable_upper": master.upper,
         "matrix": {"rows": matrix.row, "columns": matrix.col, "values": matrix.data},
         "subproblems": [
             {
@@ -49,6 +52,8 @@ def describe_problem(decomposition: Decomposition, layout: Layout) -> Record:
                 "constraints": _spans(labels.constraints),
                 "lower": block.constraint_lower,
                 "upper": block.constraint_upper,
+                "variable_lower": block.lower,
+                "variable_upper": block.upper,
                 "links": block.links,
             }
             for block, labels in zip(decomposition.blocks, layout.blocks, strict=True)
@@ -64,6 +69,8 @@ def describe_round(round_: Round, seconds: float) -> Record:
             {
                 "status": solution.status.name,
                 "point": solution.point,
+                "constraints": solution.values[1 : 1 + len(solution.constraint_multipliers)],
+                "sizes": solution.constraint_sizes,
                 "prices": solution.constraint_multipliers,
                 "evaluations": cost.evaluations,
                 "gradients": cost.gradients,

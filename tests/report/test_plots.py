@@ -129,3 +129,14 @@ assert state() == before
 assert not before[0] or not sys.modules["matplotlib.pyplot"].get_fignums()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("run", [runs.beams, lambda: runs.blocks(30)])
+def test_no_legend_covers_data_or_leaves_the_figure(run):
+    figure = plot_history(run())
+    figure.draw_without_rendering()
+    legends = [axes.get_legend().get_window_extent() for axes in figure.axes if axes.get_legend()]
+    assert len(legends) >= 4
+    for box in legends:
+        assert not any(box.overlaps(axes.bbox) for axes in figure.axes)
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
