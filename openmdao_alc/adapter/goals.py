@@ -28,6 +28,11 @@ class Goal(NamedTuple):
     offset: float
     refs: Array
     """The size of each entry, in the units of its source, that the user's scaling implies."""
+    limit_sizes: Array
+    """The larger of `refs` and the bound as the user stated it, in the units of its source.
+
+    Of two bounds the smaller counts, since the other may only stand for none.
+    """
 
 
 def refuse_unsupported(driver: om.Driver) -> None:
@@ -115,7 +120,9 @@ def read_goals(
         negated = bool(np.any(scalers < 0))
         refs = 1 / np.abs(np.where(scalers, scalers, 1) * factor)
         units = meta["units"] or units
-        return Goal(name, picked, lower, upper, negated, units, factor, factor * shift, refs)
+        stated = np.minimum(np.abs(lower + shift), np.abs(upper + shift))
+        sizes = np.maximum(refs, np.where(np.isfinite(stated), stated, 0.0))
+        return Goal(name, picked, lower, upper, negated, units, factor, factor * shift, refs, sizes)
 
     design, objectives, constraints = (
         [read(name, meta) for name, meta in declared.items()]

@@ -116,10 +116,7 @@ class Built:
             variable_names=[label.text for label in layout.variables],
             constraint_names=[label.text for label in layout.constraints],
             in_master=share.in_master,
-            refs=Refs(
-                self._entries.refs[variables],
-                np.array([row.goal.refs[row.position] for row in share.constraints]),
-            ),
+            refs=Refs(self._entries.refs[variables], _limit_sizes(share.constraints)),
             families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )
         return block, layout
@@ -170,6 +167,10 @@ class Built:
             row_upper=row_upper - constants,
             variable_names=[label.text for label in self._labels],
             row_names=[label.text for label in labels],
+            refs=Refs(
+                np.concatenate([self._entries.refs[self.linked], np.ones_like(free)]),
+                np.concatenate([_limit_sizes(rows), np.full(len(definitions), np.inf)]),
+            ),
         )
 
 
@@ -183,3 +184,7 @@ def _bounds(rows: list[Row]) -> tuple[Array, Array]:
         np.array([row.goal.lower[row.position] for row in rows], float),
         np.array([row.goal.upper[row.position] for row in rows], float),
     )
+
+
+def _limit_sizes(rows: list[Row]) -> Array:
+    return np.array([row.goal.limit_sizes[row.position] for row in rows], float)

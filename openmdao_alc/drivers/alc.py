@@ -93,6 +93,12 @@ class ALCDriver(DecompositionDriver):
             desc="{subproblem: [subproblems]}: who talks to whom in distributed coordination.",
         )
         declare(
+            "joint_steps",
+            True,
+            types=bool,
+            desc="Where ALC is stuck, allow steps that move all subproblems together.",
+        )
+        declare(
             "initial_weight",
             None,
             types=(float, int),
@@ -162,5 +168,5 @@ class ALCDriver(DecompositionDriver):
             distribute(decomposition, self.options["neighbours"])
 
     def _settings(self) -> Settings:
-        weights = {name: self.options[name] for name in ("initial_weight", "beta", "gamma")}
-        return replace(super()._settings(), **weights)
+        names = "joint_steps", "initial_weight", "beta", "gamma"
+        return replace(super()._settings(), **{name: self.options[name] for name in names})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -80,8 +81,9 @@ class DecompositionDriver(AdaptedDriver):
         """Refuse options that do not fit these subproblems."""
 
     def _settings(self) -> Settings:
-        """Return the method's settings."""
-        return Settings(tol=self.options["tol"], maxiter=self.options["maxiter"])
+        """Return the method's settings, for a run that begins now."""
+        deadline = time.perf_counter() + (self.options["time_limit"] or float("inf"))
+        return Settings(tol=self.options["tol"], maxiter=self.options["maxiter"], deadline=deadline)
 
     # The public interface.
 
@@ -158,6 +160,14 @@ class DecompositionDriver(AdaptedDriver):
         )
         declare(
             "maxiter", 200, types=Integral, lower=1, desc="The most rounds, rejected ones included."
+        )
+        declare(
+            "time_limit",
+            None,
+            types=Real,
+            allow_none=True,
+            check_valid=positive,
+            desc="Seconds from the start of run_driver(), after which no further round begins.",
         )
         declare(
             "disp", True, types=(bool, int), desc="Print the partition, each round and a summary."
@@ -277,9 +287,9 @@ class DecompositionDriver(AdaptedDriver):
             return self._assemble(stack, frozenset(), has_run=False)
 
     def _optimize(self, site: Site, stack: ExitStack) -> None:
+        settings = self._settings()
         checkpoint = site.on_root(self._files.read) if self.options["hotstart_file"] else None
         general = checkpoint.general if checkpoint else frozenset()
-        settings = self._settings()
         self.iter_count = max(self.iter_count, self._files.first_case())
         journal = self._journal = Journal(self, stack.enter_context(Cases(self)), site.is_root)
         with site.turn():
@@ -292,7 +302,7 @@ class DecompositionDriver(AdaptedDriver):
                 site, decomposition, settings, restart, checkpoint, journal, whole
             )
             settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
-            can_repeat = settings.maxiter > 0
+            can_repeat = settings.maxiter > 0 and outcome.status is not Status.TIME_LIMIT
             if outcome.best is None:
                 return_to_start()
             elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):

@@ -40,10 +40,12 @@ class Functions(Protocol):
 
 
 class Refs(NamedTuple):
-    """The sizes that the user gave a block's variables and constraints, and else 1."""
+    """The scales on which the user would read variables and constraints, in the model's units."""
 
     variables: Array
+    """Each variable's ``ref``, or 1."""
     limits: Array
+    """The larger of each constraint's bound and its ``ref`` or 1. Infinite for a sum's row."""
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ class Master:
     row_upper: Array
     variable_names: Sequence[str]
     row_names: Sequence[str]
+    refs: Refs | None = None
 
     @cached_property
     def entries(self) -> tuple[Indices, Indices, Array]:
