@@ -6,7 +6,8 @@ from setuptools import find_packages, setup
 PACKAGE = Path(__file__).parent / "openmdao_alc" / "__init__.py"
 PLOT = ["matplotlib"]
 MPI = ["mpi4py"]
-TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct"]
+TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct", "pandas", "nbclient", "ipykernel"]
+DOCS = ["sphinx", "myst-parser", "furo"]
 
 setup(
     name="openmdao_alc",
@@ -29,7 +30,13 @@ setup(
         "cloudpickle",
         "threadpoolctl",
     ],
-    extras_require={"plot": PLOT, "mpi": MPI, "all": PLOT + MPI, "test": TEST + PLOT},
+    extras_require={
+        "plot": PLOT,
+        "mpi": MPI,
+        "all": PLOT + MPI,
+        "docs": DOCS,
+        "test": TEST + PLOT + DOCS,
+    },
     entry_points={
         "openmdao_driver": [
             "alcdriver = openmdao_alc.drivers.alc:ALCDriver",
