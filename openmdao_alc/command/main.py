@@ -16,6 +16,7 @@ from ..drivers.base import DecompositionDriver
 from ..reporting.canvas import new_figure
 from ..reporting.history import read_history
 from ..reporting.page import write_report
+from .payoff import payoff
 from .script import ScriptError, problems_from
 
 
@@ -39,7 +40,7 @@ def _declare(parser: ArgumentParser) -> None:
             )
         return command.add_argument
 
-    option = add("partition", _partition, "Show how a script's model would be split.")
+    option = add("partition", _partition, "Show how a script's model splits, and whether it pays.")
     option("--full", action="store_true", help="Do not shorten long lists.")
 
     option = add("report", _report, "Write the HTML report of a recorded run.")
@@ -77,7 +78,8 @@ def _partition(options: Namespace, arguments: Sequence[str]) -> None:
     with problems_from(options.script, arguments, options.problem) as make_problem:
         problem = make_problem()
         problem.driver = ALCDriver(**partition_options(problem.driver))
-        print(problem.driver.partition.table(fold=not options.full))
+        partition = problem.driver.partition
+        print(f"{partition.table(fold=not options.full)}\n\n{payoff(partition)}")
 
 
 def _report(options: Namespace, arguments: Sequence[str]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from ..coordination.data.structure import Array
 from ..reporting.canvas import new_figure
 from .plot import draw
-from .rows import Row, as_table, write_csv
+from .rows import Row, as_html, as_table, save_rows
 from .subject import Subject, Verdict
 from .trial import Trial
 
@@ -53,6 +53,9 @@ class Comparison:
     def __repr__(self) -> str:
         return self.table()
 
+    def _repr_html_(self) -> str:
+        return as_html(self.rows, self._note())
+
     def table(self, every_start: bool = False) -> str:
         """Return the table, with the reasons for failures below it.
 
@@ -61,12 +64,7 @@ class Comparison:
         every_start : bool
             Give a line a run. By default, several starts make one line of medians.
         """
-        if math.isnan(self.optimum):
-            note = "No run ended at a feasible design, so errors need the optimum to be given."
-        else:
-            source = "given optimum" if self._optimum_was_given else "best feasible objective found"
-            note = f"Errors are relative to the {source}, {self.optimum:.9g}."
-        return as_table(self.rows, note, every_start)
+        return as_table(self.rows, self._note(), every_start)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Save a row a run. A text that a spreadsheet would run as a formula gets a leading '.
@@ -76,7 +74,7 @@ class Comparison:
         path : str or Path
             The file to write.
         """
-        write_csv(self.rows, Path(path))
+        save_rows(self.rows, Path(path))
 
     def plot(self, figure: Figure | None = None) -> Figure:
         """Plot error against evaluations. This needs matplotlib.
@@ -113,6 +111,12 @@ class Comparison:
             ]
             curves.append(np.array(curve, dtype=float).reshape(-1, 2))
         return curves
+
+    def _note(self) -> str:
+        if math.isnan(self.optimum):
+            return "No run ended at a feasible design, so errors need the optimum to be given."
+        source = "given optimum" if self._optimum_was_given else "best feasible objective found"
+        return f"Errors are relative to the {source}, {self.optimum:.9g}."
 
     def _error(self, objective: float) -> float:
         size, first = abs(self.optimum), abs(self._subject.first.objective)

@@ -1,8 +1,7 @@
-"""A comparison's rows, as text and as CSV."""
+"""A comparison's rows, as text, as HTML and as CSV."""
 
 from __future__ import annotations
 
-import csv
 import math
 import textwrap
 from collections import defaultdict
@@ -14,6 +13,8 @@ import numpy as np
 
 from ..coordination.data.structure import Array
 from ..reporting.digest import shorten
+from ..tables import markup
+from ..tables.spreadsheet import write_csv
 
 _COUNTS = ("rounds", "optimizations", "evaluations", "gradients", "critical_path")
 
@@ -41,6 +42,27 @@ class Row:
 
 def as_table(rows: Sequence[Row], note: str, every_start: bool) -> str:
     """Return a line a run or a line an architecture, then `note`, and then the failures."""
+    head, lines, (note, *failures) = _contents(rows, note, every_start)
+    widths = [max(map(len, column)) for column in zip(head, *lines, strict=True)]
+
+    def align(cells: Sequence[str]) -> str:
+        pads = [str.ljust] * 2 + [str.rjust] * (len(cells) - 2)
+        return "  ".join(pad(text, n) for pad, text, n in zip(pads, cells, widths, strict=True))
+
+    table = map(align, (head, ["-" * width for width in widths], *lines))
+    reasons = (textwrap.fill(text, 100, subsequent_indent="    ") for text in failures)
+    return "\n".join([*table, "", textwrap.fill(note, 100), *reasons])
+
+
+def as_html(rows: Sequence[Row], note: str) -> str:
+    """Return the same for a notebook."""
+    head, lines, remarks = _contents(rows, note, every_start=False)
+    return markup.for_notebook([markup.table(head, lines), *map(markup.paragraph, remarks)])
+
+
+def _contents(
+    rows: Sequence[Row], note: str, every_start: bool
+) -> tuple[list[str], list[list[str]], list[str]]:
     groups = defaultdict(list)
     for row in rows:
         groups[row.architecture].append(row)
@@ -53,14 +75,7 @@ def as_table(rows: Sequence[Row], note: str, every_start: bool) -> str:
     else:
         head = ["architecture", "status", "objective", "error", "violation", *costs]
         lines = [_line(row, several) for row in rows]
-    widths = [max(map(len, column)) for column in zip(head, *lines, strict=True)]
-
-    def align(cells: Sequence[str]) -> str:
-        pads = [str.ljust] * 2 + [str.rjust] * (len(cells) - 2)
-        return "  ".join(pad(text, n) for pad, text, n in zip(pads, cells, widths, strict=True))
-
-    table = map(align, (head, ["-" * width for width in widths], *lines))
-    return "\n".join([*table, "", textwrap.fill(note, 100), *_failures(rows, several)])
+    return head, lines, [note, *_failures(rows, several)]
 
 
 def _line(row: Row, several: bool) -> list[str]:
@@ -102,22 +117,10 @@ def _failures(rows: Sequence[Row], several: bool) -> Iterator[str]:
     for (label, status), own in alike.items():
         starts = f" from start {', '.join(str(row.start) for row in own)}" * several
         if own[0].message or several:
-            text = f"{shorten(label, 40)}: {status}{starts}. {shorten(own[0].message, 300)}"
-            yield textwrap.fill(text, 100, subsequent_indent="    ")
+            yield f"{shorten(label, 40)}: {status}{starts}. {shorten(own[0].message, 300)}"
 
 
-def write_csv(rows: Sequence[Row], path: Path) -> None:
-    """Write all but the designs. What is not known is an empty cell."""
+def save_rows(rows: Sequence[Row], path: Path) -> None:
+    """Write all but the designs as CSV. What is not known is an empty cell."""
     names = [column.name for column in fields(Row) if column.name != "design"]
-    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        # Quoted, so that a spreadsheet that splits at semicolons finds no new cell in a text.
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(names)
-        writer.writerows([_cell(getattr(row, name)) for name in names] for row in rows)
-
-
-def _cell(value: str | float | None) -> str | float | None:
-    if isinstance(value, str):
-        is_formula = value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))
-        return "'" * is_formula + value
-    return None if value is None or math.isnan(value) else value
+    write_csv(path, names, ([getattr(row, name) for name in names] for row in rows))

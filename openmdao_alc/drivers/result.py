@@ -10,6 +10,7 @@ from openmdao.core.driver import Driver, DriverResult
 from ..coordination.data.records import Cost
 from ..coordination.data.structure import Array
 from ..reporting.history import History
+from ..tables import markup
 
 
 class CoordinationResult(DriverResult):
@@ -57,6 +58,27 @@ class CoordinationResult(DriverResult):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n  message     : {self.message}"
+
+    def _repr_html_(self) -> str:
+        names = "exit_status", "objective", "iter_count", "joint_steps", "inconsistency"
+        facts = [(name, getattr(self, name)) for name in (*names, "dual_residual", "runtime")]
+        prices = [
+            (f"{name}[{entry}]" if len(entries) > 1 else name, price)
+            for name, entries in self.prices.items()
+            for entry, price in enumerate(entries)
+            if not math.isnan(price)
+        ]
+        costs = [
+            (name, count, self.gradients[name], round(self.seconds[name], 3))
+            for name, count in self.evaluations.items()
+        ]
+        tables = (
+            (("Result", "Value"), facts),
+            (("Linking constraint", "Price"), prices),
+            (("Subproblem", "Evaluations", "Gradients", "Seconds"), costs),
+        )
+        parts = [markup.table(heads, markup.abridged(rows)) for heads, rows in tables if rows]
+        return markup.for_notebook([markup.paragraph(self.message), *parts])
 
 
 def conclude(result: CoordinationResult, history: History, costs: Mapping[str, Cost]) -> None:

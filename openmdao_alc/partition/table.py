@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..tables import markup
 from .partition import Decision
 
 ALIKE = 6
@@ -62,7 +63,20 @@ class PartitionTable:
 
     def table(self, fold: bool = True) -> str:
         """Return the table. With `fold`, long lists are shortened."""
+        tables = [_align(head, rows) for head, rows in self._sections(fold)]
+        return "\n\n".join([*tables, *self._remarks()])
 
+    def __repr__(self) -> str:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        tables = [markup.table(head, rows) for head, rows in self._sections(fold=True)]
+        return markup.for_notebook([*tables, *map(markup.paragraph, self._remarks())])
+
+    def _remarks(self) -> list[str]:
+        return [f"The model is not split: {self.note}."] if self.note else []
+
+    def _sections(self, fold: bool) -> list[tuple[tuple[str, ...], list[tuple[str, ...]]]]:
         def names(items: Sequence[str]) -> str:
             if fold and len(items) > 4:
                 return f"{items[0]}, {items[1]} ... {items[-1]} ({len(items)})"
@@ -89,13 +103,7 @@ class PartitionTable:
                 [(f.name, f.kind, str(f.size), names(f.subproblems)) for f in self.functions],
             ),
         ]
-        parts = [_align(head, _fold(rows) if fold else rows) for head, rows in sections if rows]
-        if self.note:
-            parts.append(f"The model is not split: {self.note}.")
-        return "\n\n".join(parts)
-
-    def __repr__(self) -> str:
-        return self.table()
+        return [(head, _fold(rows) if fold else rows) for head, rows in sections if rows]
 
 
 def _fold(rows: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:

@@ -47,6 +47,12 @@ def widths_of(labels: Iterable[Label]) -> dict[str, int]:
     return widths
 
 
+def titles(labels: Sequence[Label]) -> list[str]:
+    """Return each label's name, with its position if the name has several entries."""
+    widths = widths_of(labels)
+    return [f"{x.name}[{x.position}]" if widths[x.name] > 1 else x.name for x in labels]
+
+
 def by_position(labels: Sequence[Label], table: Array) -> ByName:
     """Split columns by name, each at its label's position, with NaN where there is none."""
     widths = widths_of(labels)

@@ -1,146 +1,107 @@
-"""The partition as an SVG picture: variables on the left, subproblems, and linking functions."""
+"""An XDSM as an SVG picture, in the shapes and colours that the field uses."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from html import escape
+from itertools import accumulate
 from typing import NamedTuple
 
 from .digest import shorten
-from .history import History
-
-_FOLD_ABOVE = 10
-"""In a longer column, names that differ only in their numbers share a box."""
-_MOST_BOXES = 20
-_HEADINGS = ("Shared and coupling variables", "Subproblems", "Linking functions")
-_WIDTH, _HEIGHT, _PITCH, _SPACING, _TOP = 250, 42, 54, 375, 30
+from .xdsm import Box, Line, Matrix
 
 STYLE = """
-.diagram text { font-size: 13px; text-anchor: middle; fill: #1c2430 }
-.diagram .note { font-size: 11px; fill: #4d5868 }
-.diagram path { fill: none; stroke: #8792a2; stroke-width: 1.3 }
-.diagram path.computes { stroke: #b4530a; stroke-width: 1.8 }
-.diagram marker path { fill: context-stroke; stroke: none }
-.diagram rect { stroke: #8792a2 }
-.column0 rect { fill: #fdf3e1 } .column1 rect { fill: #e2edfb } .column2 rect { fill: #e4f4e8 }
+.xdsm { display: block; max-width: 100%; height: auto; margin: 10px auto }
+.xdsm text { font: 12px ui-monospace, Menlo, Consolas, monospace; text-anchor: middle;
+             fill: #1c2430 }
+.xdsm tspan { font-size: 9px } .xdsm g path, .xdsm g rect { stroke: #1c2430 }
+.xdsm .flow { fill: none; stroke: #c4c9d1; stroke-width: 7 }
+.xdsm .process { fill: none; stroke: #1c2430; stroke-width: 1 }
+.optimizer, .suboptimizer { fill: #a0cbe8 } .analysis { fill: #8cd17d } .function { fill: #ffbe7d }
+.data { fill: #e9ebee } .outside { fill: #fff }
 """
 
-
-class Box(NamedTuple):
-    """One or more names in a column."""
-
-    label: str
-    note: str
-    members: list[str]
+_MOST_LINES, _MOST_LETTERS = 5, 22
+_LETTER, _LINE = 7.3, 15
+"""The width of a letter and the height of a line, in pixels like all lengths here."""
+_SLANT, _PADDING, _GAP, _STACKING = 7, 6, 18, 4
 
 
-def diagram(history: History) -> str:
-    """Return an ``<svg>`` element, of a size that does not grow with the model's."""
-    partition = history.partition
-    variables = [link for link in partition.get("links", []) if link["kind"] != "support"]
-    functions = [f for f in partition.get("functions", []) if f["subproblems"]]
-    columns = [
-        _boxes({link["name"]: _sized(link["kind"], link["size"]) for link in variables}),
-        _boxes(_subproblem_notes(history)),
-        _boxes({f["name"]: _sized(_function_kind(history, f), f["size"]) for f in functions}),
-    ]
-    height = _PITCH * max(map(len, columns))
-    middles = [
-        [_TOP + height * (row + 0.5) / len(boxes) for row in range(len(boxes))] for boxes in columns
-    ]
-    left, middle, right = (
-        {name: y for box, y in zip(boxes, ys, strict=True) for name in box.members}
-        for boxes, ys in zip(columns, middles, strict=True)
-    )
+class Frame(NamedTuple):
+    """Where a box stands: its middle, and half its width and height."""
 
-    arrows: dict[str, None] = {}  # a set that keeps its order
-    for link in variables:
-        y = left[link["name"]]
-        for name in link["subproblems"]:
-            arrows[_arrow(_WIDTH, y - 5, _SPACING, middle[name] - 5)] = None
-        if link["source"]:
-            arrows[_arrow(_SPACING, middle[link["source"]] + 9, _WIDTH, y + 9, "computes")] = None
-    for function in functions:
-        for name in function["subproblems"]:
-            ends = _SPACING + _WIDTH, middle[name], 2 * _SPACING, right[function["name"]]
-            arrows[_arrow(*ends)] = None
+    x: float
+    y: float
+    dx: float
+    dy: float
 
+
+def diagram(matrix: Matrix) -> str:
+    """Return an ``<svg>`` element."""
+    boxes = matrix.boxes
+    halves = {place: _half_size(box) for place, box in boxes.items()}
+    count = 1 + max(max(place) for place in boxes)
+    widths, heights = [float(_GAP)] * count, [float(_GAP)] * count
+    for (row, column), (dx, dy) in halves.items():
+        widths[column] = max(widths[column], 2 * dx + _GAP)
+        heights[row] = max(heights[row], 2 * dy + _GAP)
+    xs, ys = _middles(widths), _middles(heights)
+
+    width, height = f"{sum(widths):.0f}", f"{sum(heights):.0f}"
     parts = [
-        f'<svg class="diagram" viewBox="-2 0 {2 * _SPACING + _WIDTH + 10} {_TOP + height}" '
-        'role="img" aria-label="The partition">',
-        '<marker id="tip" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="9" markerHeight="9" '
-        'markerUnits="userSpaceOnUse" orient="auto"><path d="M0 0L8 4L0 8z"/></marker>',
-        *arrows,
+        f'<svg class="xdsm" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
+        'role="img" aria-label="The architecture, as an XDSM">'
     ]
-    for number, (boxes, ys) in enumerate(zip(columns, middles, strict=True)):
-        parts += _column(number, boxes, ys)
+    flows = [place for place in boxes if place[0] != place[1]]
+    for kind, paths in (("flow", flows), ("process", matrix.process)):
+        for giver, taker in paths:
+            corner = f"{xs[taker]:.1f} {ys[giver]:.1f}"
+            ends = "".join(f"M{corner}L{xs[k]:.1f} {ys[k]:.1f}" for k in (giver, taker) if k)
+            parts.append(f'<path class="{kind}" d="{ends}"/>')
+    for (row, column), box in boxes.items():
+        parts += _box(box, Frame(xs[column], ys[row], *halves[row, column]))
     return "\n".join([*parts, "</svg>"])
 
 
-def _subproblem_notes(history: History) -> dict[str, str]:
-    systems = defaultdict(list)
-    for decision in history.partition.get("decisions", []):
-        for name in decision["subproblems"]:
-            systems[name].append(decision["system"])
-    notes = {}
-    for name in history.subproblems:
-        if name not in systems:
-            notes[name] = "evaluates the nonlinear linking functions"
-        elif systems[name] == [name]:
-            notes[name] = ""
-        else:
-            others = [system for system in systems[name] if system != name]
-            notes[name] = "with " * (name in systems[name]) + ", ".join(others)
-    return notes
+def _middles(lengths: Sequence[float]) -> list[float]:
+    return [end - length / 2 for end, length in zip(accumulate(lengths), lengths, strict=True)]
 
 
-def _function_kind(history: History, function: Mapping[str, str]) -> str:
-    role = "objective" if function["name"] == history.objective_name else "constraint"
-    return f"{function['kind']} {role}"
+def _shown(box: Box) -> list[Line]:
+    lines = [line._replace(text=shorten(line.text, _MOST_LETTERS)) for line in box.lines]
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES - 1 :] = [Line(f"and {len(lines) - _MOST_LINES + 1} more")]
+    return lines
 
 
-def _sized(kind: str, size: int) -> str:
-    return kind if size == 1 else f"{kind}, {size} entries"
+def _half_size(box: Box) -> tuple[float, float]:
+    lines = _shown(box)
+    letters = max(len(line.text) + len(line.mark) for line in lines)
+    return letters * _LETTER / 2 + _PADDING + _SLANT, len(lines) * _LINE / 2 + _PADDING
 
 
-def _boxes(notes: Mapping[str, str]) -> list[Box]:
-    """Give each name a box, as far as there is room."""
-    alike = defaultdict(list)
-    for name in notes:
-        alike[re.sub(r"\d+", "#", name) if len(notes) > _FOLD_ABOVE else name].append(name)
-    boxes = []
-    for pattern, names in alike.items():
-        if len(names) == 1:
-            boxes.append(Box(names[0], notes[names[0]], names))
-        else:
-            kinds = Counter(notes[name] for name in names)
-            shared = f": {notes[names[0]]}" if len(kinds) == 1 and notes[names[0]] else ""
-            boxes.append(Box(pattern, f"{len(names)} of these{shared}", names))
-    if len(boxes) > _MOST_BOXES:
-        rest = [name for box in boxes[_MOST_BOXES - 1 :] for name in box.members]
-        boxes[_MOST_BOXES - 1 :] = [Box(f"{len(rest)} more", "", rest)]
-    return boxes
+def _box(box: Box, frame: Frame) -> Iterator[str]:
+    hint = shorten(", ".join(line.text for line in box.lines), 600)
+    yield f'<g class="{box.shape}"><title>{escape(hint)}</title>'
+    for shift in (_STACKING, _STACKING / 2, 0) if box.is_stack else (0,):
+        yield _outline(box, frame._replace(x=frame.x + shift, y=frame.y + shift))
+    lines = _shown(box)
+    for number, (text, mark) in enumerate(lines):
+        y = frame.y + (number - len(lines) / 2 + 0.75) * _LINE
+        raised = f'<tspan dy="-4">{mark}</tspan>' if mark else ""
+        yield f'<text x="{frame.x:.1f}" y="{y:.1f}">{escape(text)}{raised}</text>'
+    yield "</g>"
 
 
-def _arrow(x0: float, y0: float, x1: float, y1: float, kind: str = "feeds") -> str:
-    x = (x0 + x1) / 2
-    curve = f"M{x0} {y0:.1f}C{x} {y0:.1f} {x} {y1:.1f} {x1} {y1:.1f}"
-    return f'<path class="{kind}" d="{curve}" marker-end="url(#tip)"/>'
-
-
-def _column(number: int, boxes: list[Box], middles: list[float]) -> Iterator[str]:
-    x = number * _SPACING
-    centre, size = x + _WIDTH / 2, f'width="{_WIDTH}" height="{_HEIGHT}"'
-    heading = _HEADINGS[number] + ("" if boxes else ": none")
-    yield f'<text x="{centre}" y="16" font-weight="bold">{heading}</text>'
-    for box, y in zip(boxes, middles, strict=True):
-        hint = shorten(", ".join(box.members) + f" ({box.note})" * bool(box.note), 400)
-        yield f'<g class="column{number}"><title>{escape(hint)}</title>'
-        for shift in (6, 3, 0) if len(box.members) > 1 else (0,):
-            top = y - _HEIGHT / 2 + shift
-            yield f'<rect x="{x + shift}" y="{top:.1f}" {size} rx="6"/>'
-        label, note = escape(shorten(box.label, 30)), escape(shorten(box.note, 41))
-        yield f'<text x="{centre}" y="{y + (-2 if note else 5):.1f}">{label}</text>'
-        yield f'<text x="{centre}" y="{y + 13:.1f}" class="note">{note}</text></g>'
+def _outline(box: Box, frame: Frame) -> str:
+    x, y, dx, dy = frame
+    if box.shape == "suboptimizer":  # with chamfered corners
+        half = [(_SLANT - dx, -dy), (dx - _SLANT, -dy), (dx, _SLANT - dy), (dx, dy - _SLANT)]
+    elif box.shape in ("data", "outside"):
+        half = [(_SLANT - dx, -dy), (dx, -dy)]
+    else:
+        size = f'width="{2 * dx:.1f}" height="{2 * dy:.1f}"'
+        radius = _LINE if box.shape == "optimizer" else 0
+        return f'<rect x="{x - dx:.1f}" y="{y - dy:.1f}" {size} rx="{radius}"/>'
+    corners = (f"{x + side * a:.1f} {y + side * b:.1f}" for side in (1, -1) for a, b in half)
+    return f'<path d="M{"L".join(corners)}z"/>'

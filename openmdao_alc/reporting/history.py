@@ -5,16 +5,31 @@ from __future__ import annotations
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..assembly.layout import Label
 from ..coordination.data.structure import Array
+from ..tables import markup
+from ..tables.spreadsheet import write_csv
 from . import scalars
-from .arrays import ByName, by_name, by_position, factors, in_units, part_of, stack, widths_of
+from .arrays import (
+    ByName,
+    by_name,
+    by_position,
+    factors,
+    in_units,
+    part_of,
+    stack,
+    titles,
+    widths_of,
+)
 from .case_file import Run, read_runs
 from .record import Record, labels_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 CONSTANT = "(constant)"
 """The owner of the part of a linking constraint that no design variable changes."""
@@ -96,6 +111,22 @@ class History:
     def __repr__(self) -> str:
         ending = self.exit_status or "unfinished"
         return f"<History of {len(self)} rounds, {len(self.subproblems)} subproblems: {ending}>"
+
+    def _repr_html_(self) -> str:
+        heads = "Round", self.objective_name, "Inconsistency", "Dual residual", "Seconds", ""
+        rows = [
+            (
+                self.rounds[k],
+                self.objective[k],
+                f"{self.inconsistency[k]:.2e}",
+                f"{self.dual_residual[k]:.2e}",
+                f"{self.elapsed[k]:.2f}",
+                "; ".join(marks_of(self.joint[k], self.accepted[k])),
+            )
+            for k in range(len(self))
+        ]
+        ending = markup.paragraph(repr(self)[1:-1])
+        return markup.for_notebook([markup.table(heads, markup.abridged(rows)), ending])
 
     @cached_property
     def units(self) -> dict[str, str | None]:
@@ -253,6 +284,48 @@ class History:
             np.array(found["penalties"], dtype=float),
         )
 
+    def to_dataframe(self) -> DataFrame:
+        """Return a table with a row a round, and ``round`` for its index. This needs pandas.
+
+        The columns are `accepted`, `joint`, `elapsed`, `objective`, `inconsistency` and
+        `dual_residual`, and then ``design:NAME``, ``constraint:NAME`` and ``price:NAME`` for each
+        entry of `design`, `constraints` and `prices`, such as ``design:z[1]``.
+        """
+        try:
+            from pandas import DataFrame
+        except ImportError as error:
+            raise ImportError(
+                "to_dataframe() needs pandas, which is not installed: pip install pandas. "
+                "to_csv() gives the same table without it."
+            ) from error
+        return DataFrame(self._columns()).set_index("round")
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Save the table of `to_dataframe`, without pandas. NaN is an empty cell.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        """
+        columns = self._columns()
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        write_csv(Path(path), list(columns), rows)
+
+    def _columns(self) -> ByName:
+        """The prefixes keep users' names apart from ours, and from the start of a formula."""
+        plain = "accepted", "joint", "elapsed", "objective", "inconsistency", "dual_residual"
+        columns = {"round": self.rounds} | {name: getattr(self, name) for name in plain}
+        design, linking, local = self._design, self._linking, self._local
+        names = titles([*linking.labels, *local.labels])
+        for prefix, own, table in (
+            ("design", titles(design.labels), design.values),
+            ("constraint", names, np.hstack([linking.values, local.values])),
+            ("price", names[: len(linking.labels)], linking.prices),
+        ):
+            columns |= {f"{prefix}:{name}": table[:, k] for k, name in enumerate(own)}
+        return columns
+
     @cached_property
     def _design(self) -> scalars.Scalars:
         return scalars.design(self._header, self._rounds)
@@ -288,6 +361,13 @@ class History:
             name: np.array([part_of(record, index).get(key, missing) for record in self._rounds])
             for index, name in enumerate(self.subproblems)
         }
+
+
+def marks_of(joint: bool, accepted: bool) -> list[str]:
+    """Return what a list of rounds says of one that was no ordinary step."""
+    return [
+        mark for mark, applies in (("joint step", joint), ("rejected", not accepted)) if applies
+    ]
 
 
 def read_history(path: str | os.PathLike[str], run: int = -1) -> History:

@@ -5,27 +5,37 @@ from __future__ import annotations
 import base64
 import io
 import os
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from . import diagram
+from ..tables.markup import Cell, table
+from . import diagram, standing
 from .canvas import new_figure
-from .digest import Limit, final_row, is_trouble, length_of, limits, worst_links
+from .digest import final_row, is_trouble, length_of, limits, worst_links
 from .history import History
 from .plots import MOST_BUDGETS, PANEL_SIZE, panels
+from .xdsm import matrix_of
 
-_MOST_ROWS = 1000
+_MOST_ROWS = 10_000
 _ROWS_IN_SIGHT = 12
 _WORST_LINKS = 10
 _UNFINISHED = (
     "The run has not ended: it is still going on, or it was stopped. If it was recorded, the "
     "driver's option hotstart_file goes on from there."
+)
+_KEY_TO_THE_XDSM = (
+    "An XDSM: outputs leave a component along its row, and inputs reach it along its column. "
+    "Steps with one number can run in parallel. Superscripts mark a start (0), a target t, a "
+    "subproblem's copy c, its part of a linking function, and an optimum *. A box's full names "
+    "show under the pointer."
+)
+_MARGINS_AND_PRICES = (
+    "A margin is the distance to the nearer bound, and negative beyond it. A price is the change "
+    "in the objective for one unit more of bound."
 )
 
 _STYLE = """
@@ -45,11 +55,10 @@ img { width: 100% } pre { overflow: auto; font-size: 13px } summary { cursor: po
 .table { max-height: 360px; overflow: auto; margin: 10px 0 }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th { position: sticky; top: 0; background: #f1f3f6 }
-th, td { padding: 3px 14px; text-align: left; border-bottom: 1px solid #e6e9ed }
-td { overflow-wrap: anywhere } .number { text-align: right; white-space: nowrap }
+th, td { padding: 3px 10px; text-align: left; border-bottom: 1px solid #e6e9ed }
+td { white-space: nowrap } td:first-child { white-space: normal; overflow-wrap: anywhere }
+.number { text-align: right }
 """
-
-Cell = str | int | float
 
 
 def write_report(history: History, path: str | os.PathLike[str]) -> Path:
@@ -84,7 +93,8 @@ def write_page(history: History, path: Path, status: str | None, message: str | 
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-        f"<title>{title}</title>\n<style>{_STYLE}{diagram.STYLE}</style>\n</head>\n<body>",
+        f"<title>{title}</title>\n<style>{_STYLE}{diagram.STYLE}{standing.STYLE}</style>",
+        "</head>\n<body>",
         f"<h1>{title}</h1>",
         f'<p class="ending {escape(status)}"><b>{escape(status)}</b> after {length_of(history)}. '
         f"{escape(message)}</p>",
@@ -99,40 +109,49 @@ def _sections(history: History) -> Iterator[str]:
     row = final_row(history)
     if row is not None:
         yield _headline(history, row)
-    yield "<h2>Partition</h2>"
-    yield diagram.diagram(history)
+    yield "<h2>Architecture</h2>"
+    yield diagram.diagram(matrix_of(history))
+    yield _aside(_KEY_TO_THE_XDSM)
     reasons = escape(history.partition.get("table", ""))
     yield f"<details><summary>What went where, and why</summary><pre>{reasons}</pre></details>"
-    if row is None:
-        return
+    if row is not None:
+        yield from _design(history, row)
+        yield from _course(history, row)
 
+
+def _design(history: History, row: int) -> Iterator[str]:
+    at = f"in round {history.rounds[row]}"
+    yield f"<h2>Design {at}</h2>"
+    if np.isnan(history._design.lower).all():
+        yield _aside("The bounds are not in the record of this run.")
+    yield _table(standing.VARIABLE_HEADS, standing.variable_rows(history._design, row, history.tol))
+    explanation = _aside(_MARGINS_AND_PRICES)
+    for kind, constraints in (("Linking", history._linking), ("Local", history._local)):
+        if constraints.labels:
+            yield f"<h2>{kind} constraints {at}</h2>{explanation}"
+            explanation = ""
+            if np.isnan(constraints.values[row]).all():
+                yield _aside("Their values are not in the record of this round.")
+            rows = standing.constraint_rows(constraints, row, history.tol)
+            yield _table(standing.CONSTRAINT_HEADS, rows)
+
+
+def _course(history: History, row: int) -> Iterator[str]:
+    at = f"in round {history.rounds[row]}"
     yield "<h2>Convergence</h2>"
     try:
-        yield _plots(history, "convergence", "links", "cost")
-        shares = _plots(history, "shares")
+        yield _plots(history, "convergence", "links", "cost", "shares")
+        if sum(bool(limit.shares) for limit in limits(history)) > MOST_BUDGETS:
+            yield _aside(f"Shares are plotted for {MOST_BUDGETS} constraints, the dearest first.")
     except ImportError as error:
-        yield f'<p class="aside">{escape(str(error))}</p>'
-        shares = ""
-
-    at = f"in round {history.rounds[row]}"
-    if found := limits(history):
-        yield f"<h2>Linking constraints {at}</h2>"
-        yield '<p class="aside">A price is the change in the objective for one unit more of bound.'
-        if shares and sum(bool(limit.shares) for limit in found) > MOST_BUDGETS:
-            yield f"The first {MOST_BUDGETS} that have shares are plotted."
-        yield "</p>"
-        heads = "Constraint", "Lower", "Sum of shares", "Upper", "Units", "Price"
-        yield _table(heads, (_limit(history, limit, row) for limit in found))
-        yield shares
+        yield _aside(str(error))
     if links := worst_links(history)[:_WORST_LINKS]:
         yield f"<h2>Worst links {at}</h2>"
-        gaps = ((name, subproblem, f"{gaps[row]:.2e}") for subproblem, name, gaps in links)
+        gaps = [(name, subproblem, f"{gaps[row]:.2e}") for subproblem, name, gaps in links]
         yield _table(("Link", "Subproblem", "Relative gap"), gaps)
     yield "<h2>Subproblems</h2>"
     heads = "Subproblem", f"Status {at}", "Rounds in trouble", "Values", "Gradients", "Seconds"
     yield _table(heads, _subproblems(history, row))
-    yield f"<h2>Design {at}</h2>"
-    yield _table(("Design variable", "First round", "Value", "Units"), _design(history, row))
 
 
 def _headline(history: History, row: int) -> str:
@@ -145,19 +164,12 @@ def _headline(history: History, row: int) -> str:
         "method": history.method,
         "subproblems": len(history.subproblems),
         "values + gradients": " + ".join(
-            str(sum(counts.sum() for counts in table.values()))
-            for table in (history.evaluations, history.gradients)
+            str(sum(counts.sum() for counts in spent.values()))
+            for spent in (history.evaluations, history.gradients)
         ),
     }
     items = (f"<div><dt>{k}</dt><dd>{escape(str(v))}</dd></div>" for k, v in facts.items())
     return f"<dl>{''.join(items)}</dl>"
-
-
-def _limit(history: History, limit: Limit, row: int) -> Sequence[Cell]:
-    lower, upper = (float(b) if np.isfinite(b) else "" for b in (limit.lower, limit.upper))
-    total = float(sum(share[row] for share in limit.shares.values())) if limit.shares else ""
-    units = history.units[limit.name] or ""
-    return limit.title, lower, total, upper, units, float(limit.prices[row])
 
 
 def _subproblems(history: History, row: int) -> Sequence[Sequence[Cell]]:
@@ -177,33 +189,15 @@ def _subproblems(history: History, row: int) -> Sequence[Sequence[Cell]]:
     return rows
 
 
-def _design(history: History, row: int) -> Iterator[Sequence[Cell]]:
-    for name in sorted(history.design, key=lambda name: re.sub(r"\d+", _padded, name)):
-        table = history.design[name]
-        for entry in np.flatnonzero(~np.isnan(table[row])):
-            title = f"{name}[{entry}]" if table.shape[1] > 1 else name
-            yield title, float(table[0, entry]), float(table[row, entry]), history.units[name] or ""
-
-
-def _padded(number: re.Match[str]) -> str:
-    return number[0].zfill(9)
-
-
-def _table(heads: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
-    rows = iter(rows)
-    shown, hidden = list(islice(rows, _MOST_ROWS)), sum(1 for _ in rows)
-    numeric = [any(not isinstance(row[k], str) for row in shown) for k in range(len(heads))]
-
-    def line(tag: str, cells: Sequence[Cell]) -> str:
-        texts = (f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        opening = (f'<{tag} class="number">' if is_number else f"<{tag}>" for is_number in numeric)
-        found = (f"{a}{escape(text)}</{tag}>" for a, text in zip(opening, texts, strict=True))
-        return f"<tr>{''.join(found)}</tr>"
-
-    body = "\n".join([line("th", heads), *(line("td", row) for row in shown)])
+def _table(heads: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
+    shown, hidden = rows[:_MOST_ROWS], len(rows[_MOST_ROWS:])
     count = f"{len(shown)} rows" + f", and {hidden} more in the history" * bool(hidden)
-    rest = f'<p class="aside">{count}.</p>' if len(shown) > _ROWS_IN_SIGHT else ""
-    return f'<div class="table"><table>\n{body}\n</table></div>{rest}'
+    rest = _aside(f"{count}.") if len(shown) > _ROWS_IN_SIGHT else ""
+    return f'<div class="table">{table(heads, shown)}</div>{rest}'
+
+
+def _aside(text: str) -> str:
+    return f'<p class="aside">{escape(text)}</p>'
 
 
 def _plots(history: History, *kinds: str) -> str:

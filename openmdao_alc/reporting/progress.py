@@ -10,7 +10,7 @@ import numpy as np
 
 from ..coordination.data.records import Cost, Round
 from .digest import is_trouble, length_of
-from .history import History
+from .history import History, marks_of
 
 _MOST_LINES = 12
 """A longer list is cut, so that a thousand subproblems do not bury the status."""
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 def round_line(round_: Round, objective: float, seconds: float, names: Sequence[str]) -> str:
     """Return the line under `HEADING` for a round whose objective, to the user, is `objective`."""
-    notes = ["joint step"] * round_.joint + ["rejected"] * (not round_.accepted)
+    notes = marks_of(round_.joint, round_.accepted)
     troubles = [
         f"{name}: {solution.status.value}"
         for name, solution in zip(names, round_.solutions, strict=True)

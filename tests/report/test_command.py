@@ -83,6 +83,26 @@ def test_partition_of_a_stock_script_in_full(capsys):
     assert "block4" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("build", "groups", "verdict"),
+    [
+        ("allocation.build(12)", None, "is likely to pay"),
+        ("allocation.build(3)", None, "pays only with costly subsystems"),
+        ("three_beams.build()", None, "exchange more values than they own"),
+        ("allocation.build(12)", [range(11), [11]], "'part0' is nearly the whole problem"),
+        ("allocation.build(2)", [range(2)], "cannot pay"),
+    ],
+)
+def test_partition_says_whether_splitting_pays(capsys, build, groups, verdict):
+    partition = {f"part{k}": [f"block{j}" for j in own] for k, own in enumerate(groups or ())}
+    Path("script.py").write_text(
+        "from openmdao_alc import ALCDriver\nfrom openmdao_alc.problems import *\n"
+        f"prob = {build}\nprob.driver = ALCDriver(partition={partition or None})"
+    )
+    alc("partition script.py")
+    assert verdict in " ".join(capsys.readouterr().out.split())
+
+
 def test_the_right_problem_is_taken(capsys):
     write(
         text="""

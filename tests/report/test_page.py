@@ -1,58 +1,32 @@
-import base64
 import re
+import shutil
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
-from xml.etree import ElementTree
 
 import openmdao.api as om
 import pytest
+from driver.small_models import pair
 from report import runs
+from report.pages import Page
 
 from openmdao_alc import ALCDriver, read_history, write_report
-from openmdao_alc.problems import allocation, sellar, three_beams
+from openmdao_alc.problems import three_beams
 from openmdao_alc.reporting import plugin
-from openmdao_alc.reporting.diagram import diagram
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.texts = [], []
-        self.feed(Path(path).read_text(encoding="utf-8"))
-        self.text = " ".join(self.texts)
-        sources = [attributes["src"] for tag, attributes in self.tags if tag == "img"]
-        self.plots = [ElementTree.fromstring(base64.b64decode(s.split(",")[1])) for s in sources]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.texts += [data.strip()] * bool(data.strip())
-
-    def after(self, text, count):
-        at = len(self.texts) - self.texts[::-1].index(text)
-        return self.texts[at : at + count]
 
 
 def page_of(history):
     return Page(write_report(history, "report.html"))
 
 
-def boxes_and_arrows(history):
-    svg = ElementTree.fromstring(diagram(history))
-    boxes = [[text.text for text in box.findall("text")] for box in svg.findall("g")]
-    return boxes, [arrow.get("class") for arrow in svg.findall("path")]
-
-
 def test_the_page_has_the_result_and_needs_no_other_file():
     page = page_of(runs.beams())
     assert "SUCCESS" in page.texts
     assert len(page.plots) == 7
-    name, total, upper, units, price = page.after("Price", 5)
-    assert name == "total.mass"
-    assert (float(total), float(upper), units) == (pytest.approx(7), 7, "kg")
-    assert float(price) == pytest.approx(runs.beams().prices["total.mass"][-1, 0], rel=1e-6)
+    mass = page.table("Constraint")[0]
+    assert (mass["Constraint"], mass["Upper"], mass["Units"]) == ("total.mass", "7", "kg")
+    assert float(mass["Value"]) == pytest.approx(7)
+    price = runs.beams().prices["total.mass"][-1, 0]
+    assert float(mass["Price"]) == pytest.approx(price, rel=1e-6)
     for tag, attributes in page.tags:
         assert tag not in ("script", "link") and "href" not in attributes
         assert attributes.get("src", "data:").startswith("data:")
@@ -68,25 +42,50 @@ def test_names_stay_text():
     assert set(runs.AWKWARD) <= in_plots
 
 
-def test_the_diagram_of_couplings():
-    boxes, arrows = boxes_and_arrows(runs.history_of(sellar.build()))
-    assert ["y1", "coupling"] in boxes
-    assert ["z", "shared, 2 entries"] in boxes
-    assert (arrows.count("computes"), arrows.count("feeds")) == (2, 4)
+def test_variables_against_their_bounds():
+    prob = pair(x={"lower": 100.0, "upper": 3000.0, "units": "g"}, limit={"upper": 5.0})
+    page = page_of(runs.history_of(prob))
+    rows = page.table("Design variable")
+    assert [row["Design variable"] for row in rows] == ["part2.x", "y", "part1.x"]
+    assert [rows[0][key] for key in ("Lower", "Upper", "Units")] == ["100", "3000", "g"]
+    assert rows[0]["State"] == "at upper"
+    assert (float(rows[1]["Value"]), rows[1]["State"]) == (pytest.approx(2, rel=1e-4), "")
+    dots = [attributes["style"] for tag, attributes in page.tags if tag == "i"]
+    assert dots[:2] == ["left:100%", "left:60%"]
 
 
-def test_the_diagram_folds_subproblems_that_are_alike():
-    boxes, arrows = boxes_and_arrows(runs.blocks(30))
-    assert ["block#", "30 of these"] in boxes
-    assert (len(boxes), len(arrows)) == (4, 3)
+def test_local_constraints_have_margins_and_the_active_ones_prices():
+    def limit(model):
+        model.add_constraint("mass1", lower=500.0, upper=9000.0, units="g")
+        model.add_constraint("mass2", upper=2000.0, units="g")
+
+    prob = pair(limit={"upper": 5.0}, objective={"units": "mJ"}, change=limit)
+    active, slack = page_of(runs.history_of(prob)).table("Constraint", which=1)
+    assert (active["Constraint"], active["State"]) == ("mass2", "active")
+    assert float(active["Margin"]) == pytest.approx(0, abs=1e-2)
+    # With x2 at its limit b, the cost is 1 / (5 - b) + 4 / b. A J per kg is a mJ per g.
+    assert float(active["Price"]) == pytest.approx(1 / 9 - 1, rel=1e-3)
+    assert (slack["Subproblem"], slack["State"], slack["Price"]) == ("part1", "", "")
+    assert float(slack["Margin"]) == pytest.approx(2500, rel=1e-3)
 
 
-def test_the_diagram_cuts_a_long_list_of_unlike_subproblems():
-    partition = {chr(ord("a") + j): [f"block{j}"] for j in range(25)}
-    boxes, _ = boxes_and_arrows(
-        runs.history_of(allocation.build(25), partition=partition, maxiter=1)
-    )
-    assert ["6 more", None] in boxes
+def test_a_budget_that_cannot_be_met_shows_as_violated():
+    prob = pair(x={"lower": 4.0, "upper": 10.0})
+    (row,) = page_of(runs.history_of(prob, maxiter=30)).table("Constraint")
+    assert row["State"] == "violated"
+    assert float(row["Value"]) == pytest.approx(prob["mass"].item(), rel=1e-5)
+    assert float(row["Margin"]) == pytest.approx(6 - prob["mass"].item(), rel=1e-3)
+
+
+def test_a_file_of_the_first_release():
+    shutil.copy(Path(__file__).parents[1] / "driver/version_1.sql", "old.sql")
+    history = read_history("old.sql")
+    page = page_of(history)
+    assert "ITERATION_LIMIT after 4 rounds" in page.text
+    values = {row["Design variable"]: float(row["Value"]) for row in page.table("Design variable")}
+    assert values["part2.x"] == pytest.approx(history.design["part2.x"][-1, 0], rel=1e-6)
+    assert "The bounds are not in the record" in page.text
+    assert len(page.plots) == 5
 
 
 def test_a_failed_run_gives_its_reason_and_its_plots():
@@ -104,7 +103,7 @@ def test_a_run_without_a_round_has_its_partition():
     page = page_of(prob.driver.history)
     assert "EVALUATION_FAILED" in page.texts
     assert "the <licence> has run out" in page.text
-    assert "Subproblems" in page.texts
+    assert {"a", "b"} <= set(page.texts)
 
 
 def test_a_file_whose_run_never_ended():
