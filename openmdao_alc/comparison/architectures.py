@@ -25,14 +25,16 @@ DriverFor = Callable[[om.Problem], Driver]
 """Makes a new driver for a Problem that still has the one it was built with."""
 
 OWN = "own"
+_ALC_ALONE = partial(ALCDriver, joint_steps=False)
+"""With joint steps, a row that is called ALC could be IDF's work."""
 _DECOMPOSED: dict[str, Callable[..., Driver]] = {
     "IDF": IDFDriver,
-    "ALC": ALCDriver,
-    "ALC-alternating": partial(ALCDriver, method="alternating"),
-    "ALC-inexact": partial(ALCDriver, method="inexact"),
-    "ALC-exact": partial(ALCDriver, method="exact"),
-    "ALC-distributed": partial(ALCDriver, coordination="distributed"),
-    "ALC-relaxed": partial(ALCDriver, linking="relaxed"),
+    "ALC": _ALC_ALONE,
+    "ALC-alternating": partial(_ALC_ALONE, method="alternating"),
+    "ALC-inexact": partial(_ALC_ALONE, method="inexact"),
+    "ALC-exact": partial(_ALC_ALONE, method="exact"),
+    "ALC-distributed": partial(_ALC_ALONE, coordination="distributed"),
+    "ALC-relaxed": partial(_ALC_ALONE, linking="relaxed"),
     "CO": CollaborativeDriver,
     "PD": partial(PenaltyDecompositionDriver, exact=False),
     "PD-exact": partial(PenaltyDecompositionDriver, exact=True),

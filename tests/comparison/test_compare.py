@@ -14,7 +14,7 @@ from comparison.models import Liar, pair
 from openmdao.test_suite.components.sellar import SellarImplicitDis1, SellarImplicitDis2
 
 from openmdao_alc import ALCDriver, compare
-from openmdao_alc.comparison.architectures import NAMES
+from openmdao_alc.comparison.architectures import NAMES, resolve
 from openmdao_alc.problems import allocation, count_evaluations, sellar, speed_reducer
 
 ROOT = Path(__file__).parents[2]
@@ -289,6 +289,11 @@ def test_one_problem_for_all_is_refused():
     prob = pair()
     with pytest.raises(ValueError, match="same Problem twice"):
         compare(lambda: prob)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("ALC")])
+def test_a_row_that_is_called_alc_takes_no_joint_step(name):
+    assert resolve([name])[name](pair()).options["joint_steps"] is False
 
 
 def test_the_manual():
