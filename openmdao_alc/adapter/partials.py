@@ -13,7 +13,9 @@ from openmdao.utils.class_util import overrides_method
 from scipy import sparse
 
 from ..coordination.data.structure import Array, Indices
+from ..partition.graph import ancestors
 from .graph import Model
+from .solvers import TIGHT, quiet
 from .system import Unit, scaled
 
 
@@ -77,15 +79,41 @@ def default_differencing(component: System) -> Differencing | None:
     return None
 
 
-def works_by_products(component: System) -> bool:
-    """Tell whether a component can, and must, be differentiated without its matrix."""
+def has_linear_solver(component: System) -> bool:
+    """Tell whether a component solves its linear equations in another way than by factoring."""
     if not is_implicit(component):
+        return False
+    if component._linear_solver is None:
+        return overrides_method("solve_linear", component, om.ImplicitComponent)
+    return not isinstance(component._linear_solver, om.DirectSolver)
+
+
+def has_trusted_solver(model: Model, component: System) -> bool:
+    """Tell whether OpenMDAO would take a component's ``solve_linear`` for exact.
+
+    Below a Krylov or a direct solver, it need be no more than a preconditioner.
+    """
+    if component._linear_solver is not None or not has_linear_solver(component):
+        return False
+    sweeping = om.LinearBlockGS | om.LinearBlockJac
+    above = (model.systems[group]._linear_solver for group in ancestors(component.pathname))
+    return not component.matrix_free or all(isinstance(solver, sweeping) for solver in above)
+
+
+def lacks_matrix(component: System) -> bool:
+    """Tell whether a component gives products or solves in place of some of its partials."""
+    if component.matrix_free or not has_linear_solver(component):
         return bool(component.matrix_free)
     outputs = component._var_abs2meta["output"]
     declared = {of for of, wrt in component._subjacs_info if wrt in outputs}
-    return overrides_method("solve_linear", component, om.ImplicitComponent) and (
-        component.matrix_free or len(declared) < len(outputs)
-    )
+    return component._linear_solver is None and len(declared) < len(outputs)
+
+
+def declared_state_entries(component: System) -> int:
+    """Return how many partials of its residuals by its states a component declares."""
+    outputs = component._var_abs2meta["output"]
+    declared = (meta["val"] for (_, wrt), meta in component._subjacs_info.items() if wrt in outputs)
+    return sum(np.size(values) for values in declared)
 
 
 def dependencies(component: System) -> Iterator[tuple[slice, slice]]:
@@ -131,6 +159,7 @@ class Partials:
         self._sparse: list[int] = []  # which of the keys hold SciPy's matrices
         self._structure: list[bytes] = []
         self._pattern: tuple[Indices, Indices, Array] | None = None
+        self._solver_is_ready = False
 
     def linearize(self, solved_alone: bool) -> None:
         """Linearize the component where it stands. `solved_alone` says that it has just run."""
@@ -143,6 +172,7 @@ class Partials:
                 else:
                     system._apply_nonlinear()  # differences start from the stored residuals
             system._linearize(sub_do_ln=False)
+        self._solver_is_ready = False
 
     def _restore_approximations(self) -> None:
         """Approximate the partials that are needed here, whatever an earlier caller needed.
@@ -225,27 +255,34 @@ class Partials:
         rows, columns, factors = map(np.concatenate, zip(*parts, strict=True))
         return rows, columns, factors
 
+    @property
+    def products_for_matrix(self) -> int:
+        """How many products it takes to build the matrix."""
+        if self._model.mode == "rev":
+            return self.rows.size
+        return int(self._varying.sum()) + self.implicit * self.rows.size
+
     def _probe(self) -> tuple[tuple[Indices, Indices, Array], Array]:
         """Build a matrix-free component's matrix from products."""
         unit, size = self.unit, self.rows.size
-        columns, factors = unit.sources, unit.factor
-        wanted = self._varying
-        if self.implicit:
-            columns, factors = np.r_[columns, self.rows], np.r_[factors, np.ones(size)]
-            wanted = np.r_[wanted, np.ones(size, bool)]
-        matrix = np.zeros((size, columns.size))
+        columns, factors = np.r_[unit.sources, self.rows], np.r_[unit.factor, np.ones(size)]
+        wanted = np.r_[self._varying, np.full(size, self.implicit)]
+        parts = [(self.rows[:0], self.rows[:0], np.zeros(0))]
         if self._model.mode == "rev":
             for row in range(size):
-                matrix[row] = self.pull(np.eye(1, size, row)[0])[: columns.size]
+                product = self.pull(np.eye(1, size, row)[0])
+                at = np.flatnonzero(wanted & (product != 0))
+                parts.append((np.full_like(at, row), at, product[at]))
         else:
             for column in np.flatnonzero(wanted).tolist():
-                seed = np.eye(1, unit.sources.size + size, column)[0]
-                matrix[:, column] = self.push(seed[:-size], seed[-size:])
-        at_row, at_column = np.nonzero(matrix)
-        pattern = self.rows[at_row], columns[at_column], factors[at_column]
-        return pattern, matrix[at_row, at_column]
+                seed = np.eye(1, columns.size, column)[0]
+                product = self.push(seed[:-size], seed[-size:])
+                at = np.flatnonzero(product)
+                parts.append((at, np.full_like(at, column), product[at]))
+        at_row, at_column, values = map(np.concatenate, zip(*parts, strict=True))
+        return (self.rows[at_row], columns[at_column], factors[at_column]), values
 
-    def push(self, inputs: Array, outputs: Array | float = 0.0) -> Array:
+    def push(self, inputs: Array | float, outputs: Array | float = 0.0) -> Array:
         """Return the change in the residuals for changes in the inputs and outputs."""
         system = self.unit.system
         system._dinputs.set_val(inputs)
@@ -272,5 +309,13 @@ class Partials:
             given, found = found, given
         given.set_val(known)
         found.set_val(0.0)
-        system._solve_linear_wrapper(system._doutputs, system._dresiduals_wrapper, mode)
+        if system._linear_solver is None:
+            system._solve_linear_wrapper(system._doutputs, system._dresiduals_wrapper, mode)
+        else:
+            system._dinputs.set_val(0.0)
+            with scaled(system), quiet(system._linear_solver, atol=0.0, rtol=TIGHT):
+                if not self._solver_is_ready:
+                    system._linear_solver._linearize()
+                    self._solver_is_ready = True
+                system._solve_linear(mode, None, None)
         return found.asarray(copy=True)

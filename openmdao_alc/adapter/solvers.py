@@ -13,7 +13,7 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import NDArray
 from openmdao.core.system import System
-from openmdao.solvers.solver import NonlinearSolver
+from openmdao.solvers.solver import NonlinearSolver, Solver
 
 from ..coordination.data.structure import Array, EvaluationError
 
@@ -90,6 +90,20 @@ def start_afresh(system: System) -> None:
         system._doutputs.set_val(0.0)  # an iterative linear solver's first guess
     if isinstance(system._nonlinear_solver, om.BroydenSolver):
         system._nonlinear_solver._recompute_jacobian = True
+
+
+@contextmanager
+def quiet(solver: Solver, **changes: float) -> Iterator[None]:
+    """Within the context, a solver neither prints nor raises, and has the options in `changes`."""
+    options = solver.options
+    changes = {"iprint": -1, "err_on_non_converge": False, "debug_print": False} | changes
+    saved = {name: options[name] for name in changes if name in options}
+    try:
+        for name in saved:
+            options[name] = changes[name]
+        yield
+    finally:
+        options.update(saved)
 
 
 class _Judge:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..adapter.partials import (
     Differencing,
@@ -14,19 +17,23 @@ from ..adapter.partials import (
     differencing_of,
     has_inexact_partials,
     has_partials,
-    works_by_products,
 )
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, Indices
 from ..partition.graph import ancestors, loops_in_order
-from .chain import Coupled, Explicit, Products, Stage
+from .chain import WORK_SIZE, Explicit, Stage
+from .coupled import Coupled
 from .differences import Differences
 from .frame import Frame
 from .loops import Step, steps_of
 from .schedule import schedule
+from .sparse_rows import SparseRows, TooDense
+from .stages import Stages
 
-WORK_SIZE = 10_000_000
-"""The most numbers that the chain rule holds at once."""
+SPARSE_OVERHEAD = 50_000
+"""Setting up one stage's sparse product takes as long as this many numbers of a dense one."""
+SPARSE_COST = 20
+"""A number of a sparse product takes as long as this many of a dense one."""
 MOST_DIFFERENCED = 1_000_000
 """The largest Jacobian of a component that is held dense for the sake of better steps."""
 
@@ -40,7 +47,6 @@ class Linearization:
         self._differences: list[tuple[Differences, bool]] = []
         self.exact = True
         """False if some derivatives are finite differences."""
-        self._mode = "auto"
         self._reads = np.zeros(len(frame.slots), int)
         for number in frame.members:
             self._reads[np.unique(frame.component(number).sources)] += 1
@@ -56,8 +62,29 @@ class Linearization:
         for stage in self._stages:
             stage.update()
 
-    def of(self, results: Indices, weights: Array) -> Array:
-        """Return the derivatives of ``weights @ values[results]``, in the cheaper direction."""
+    def of(self, results: Indices, weights: Any) -> Array | sparse.csr_array:
+        """Return the derivatives of ``weights @ values[results]``, in the cheapest way."""
+        frame = self._frame
+        directions = min(weights.shape[0], len(frame.variables))
+        size, stages = len(frame.slots) * directions, self._stages
+        with_matrices = [
+            stage
+            for stage in stages
+            if isinstance(stage, Explicit) or (isinstance(stage, Coupled) and not stage.solving)
+        ]
+        pays = size > SPARSE_OVERHEAD * (len(stages) + 1) and directions > SPARSE_COST
+        if pays and len(with_matrices) == len(stages):
+            with suppress(TooDense):
+                count = len(frame.variables)
+                work = SparseRows(len(frame.slots), count, min(size // SPARSE_COST, WORK_SIZE))
+                work.put(frame.variables, sparse.eye_array(count, format="csr"))
+                for stage in with_matrices:
+                    stage.forward_sparse(work)
+                return work.product(weights, results)
+        return self._dense(results, weights)
+
+    def _dense(self, results: Indices, weights: Any) -> Array:
+        """Go forward, or by adjoints if there are fewer responses than variables."""
         variables, slots = self._frame.variables, len(self._frame.slots)
         rows, columns = weights.shape[0], len(variables)
         forward = columns <= rows if self._mode == "auto" else self._mode == "fwd"
@@ -89,21 +116,13 @@ class Linearization:
             found = {position[s] for n in members for s in graph.upstream[n] if s in position}
             return found - {at} if settings else found
 
-        wanted = frame.computed & (frame.results | (self._reads > 0))
-        stages: list[Stage] = []
+        chooser = Stages(frame, frame.computed & (frame.results | (self._reads > 0)))
+        stages = []
         for loop in loops_in_order(range(len(groups)), sources):
             parts = [self._derivatives(*groups[at]) for at in loop]
-            first = parts[0]
-            lone = len(loop) == 1 and loop[0] not in sources(loop[0])
-            whole = lone and frame.computed[first.rows].all()
-            if whole and isinstance(first, Partials) and works_by_products(first.unit.system):
-                stages.append(Products(first))
-                self._mode = frame.model.mode  # it may have only the mode that it was set up in
-            elif lone and not first.implicit:
-                stages.append(Explicit(first, wanted, frame.varies))
-            else:
-                name = ", ".join(f"'{graph.components[groups[at][0][0]].path}'" for at in loop)
-                stages.append(Coupled(parts, frame.computed, frame.varies, name))
+            name = ", ".join(f"'{graph.components[groups[at][0][0]].path}'" for at in loop)
+            stages.append(chooser.of(parts, name, len(loop) > 1 or loop[0] in sources(loop[0])))
+        self._mode = chooser.mode
         return stages
 
     def _approximated_together(self) -> list[tuple[list[int], Differencing | None]]:

@@ -11,7 +11,7 @@ from ..adapter.partials import Differencing, Partials, has_partials, is_implicit
 from ..adapter.solvers import solves_itself
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError
-from .chain import Coupled
+from .coupled import Coupled
 from .differences import Differences
 from .frame import Frame
 from .schedule import Item

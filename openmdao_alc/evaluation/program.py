@@ -18,7 +18,7 @@ from ..adapter.graph import Model
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from .chain import DENSE
 from .frame import Frame
-from .linearization import Linearization
+from .linearization import SPARSE_OVERHEAD, Linearization
 from .loops import steps_of
 
 REMEMBERED_RUNS = 8
@@ -82,7 +82,7 @@ class Program:
         self._weights = matrix[self._computed_rows]
         column = np.full(len(frame.slots), -1)
         column[frame.variables] = np.arange(len(variables))
-        direct = column[slots] >= 0
+        direct = (column[slots] >= 0) & ~np.isin(at_row, self._computed_rows)
         self._direct = (at_row[direct], column[slots][direct]), weights[direct]
 
         values = model.outputs[self.entries]
@@ -137,17 +137,28 @@ class Program:
 
     def jacobian(self, point: Array) -> Array:
         """Return the derivatives at `point`, a row a response."""
+        found = self.sparse_jacobian(point)
+        return found if isinstance(found, np.ndarray) else found.toarray()
+
+    def sparse_jacobian(self, point: Array) -> sparse.coo_array | Array:
+        """Return the derivatives at `point` as a sparse array, unless a dense one is cheaper."""
         if (run := self._recall(point)) is not self._runs[0]:
             # Components may keep what they computed, so they run again, but from converged states.
             self._run(point, run.values if run else self._states)
-        jacobian = np.zeros((len(self._constants), len(point)))
-        jacobian[self._direct[0]] = self._direct[1]
+        computed: Any = np.zeros((0, len(point)))
         if len(self._computed_rows):
             with self._frame.calls:
                 self._return_to_point()
                 self.linearization.update(self._runs[0].values)
-                jacobian[self._computed_rows] = self.linearization.of(self._results, self._weights)
-        return jacobian
+                computed = self.linearization.of(self._results, self._weights)
+        shape, ((rows, columns), weights) = (len(self._constants), len(point)), self._direct
+        if isinstance(computed, np.ndarray) and np.prod(shape) - computed.size <= SPARSE_OVERHEAD:
+            jacobian = np.zeros(shape)
+            jacobian[rows, columns], jacobian[self._computed_rows] = weights, computed
+            return jacobian
+        computed = sparse.coo_array(computed)
+        places = np.r_[rows, self._computed_rows[computed.row]], np.r_[columns, computed.col]
+        return sparse.coo_array((np.r_[weights, computed.data], places), shape)
 
     @cached_property
     def linearization(self) -> Linearization:
