@@ -25,7 +25,7 @@ def optimize(path, mass_limit=7.0, **options):
 
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "cases.sql")
-    optimize(path, maxiter=5)
+    optimize(path, maxiter=2)
     result = optimize(path)
 
     history = read_history(path)

@@ -33,16 +33,19 @@ def compare(
         Returns a new Problem that is set up and holds its initial values.
     architectures : list or dict, optional
         Each is a name from docs/comparing.md, a Driver, or a function that returns a new Driver.
-        The keys of a dict are the labels.
+        A Driver is copied for every run. The keys of a dict are the labels.
     starts : int or list of dict
         The model's own start and so many less one drawn within the bounds, or each start's design
-        variables by name.
+        variables by name. A variable that lacks a bound is drawn within half its value, or within 1
+        of zero.
     seed : int
         For the drawn starts.
     time_limit : float, optional
-        The seconds after which a run is stopped.
+        The seconds after which a run is stopped. On Windows, or outside the main thread, the
+        evaluation under way is finished first.
     optimum : float, optional
-        The objective from which errors are measured. By default, the best feasible one found.
+        The objective from which errors are measured. By default, the best one found with a
+        violation of at most 1e-6.
     disciplines : list of str, optional
         The paths of the systems whose evaluations count. By default, the subproblems.
     disp : bool

@@ -33,7 +33,7 @@ class Comparison:
     Attributes
     ----------
     rows : list
-        One for each architecture and start. docs/comparing.md lists their attributes.
+        A `Row` for each architecture and start.
     optimum : float
         The objective from which errors are measured. NaN if none was given and no run was feasible.
     """
@@ -79,7 +79,8 @@ class Comparison:
     def plot(self, figure: Figure | None = None) -> Figure:
         """Plot error against evaluations. This needs matplotlib.
 
-        The first call runs the whole model at up to 20 designs of each run.
+        It shows the larger of error and violation. To get them, the first call runs the whole
+        model at up to 20 designs of each run, trial steps included.
 
         Parameters
         ----------

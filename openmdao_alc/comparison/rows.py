@@ -21,7 +21,38 @@ _COUNTS = ("rounds", "optimizations", "evaluations", "gradients", "critical_path
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One architecture from one start."""
+    """One architecture from one start.
+
+    Attributes
+    ----------
+    architecture : str
+        Its label.
+    start : int
+        The start's number, from 0.
+    status, message : str
+        What the driver claims: its exit status, or a stock driver's `SUCCESS` or `FAIL`. Else
+        `ERROR` or `TIME_LIMIT`.
+    objective : float
+        From a separate run of the whole model, with its solvers fully converged. NaN if that fails.
+    error : float
+        Its distance from the optimum, relative to the optimum unless that is zero.
+    violation : float
+        From the same run, the worst excess over a bound: in the user's units, and divided by
+        ``max(1, abs(bound))``.
+    violated : str
+        Whose that is.
+    rounds, optimizations : int or None
+        Rounds and subproblem optimizations. None for a stock driver.
+    evaluations, gradients : int
+        Evaluations of values and of derivatives, summed over the disciplines.
+    critical_path : int
+        Values + gradients that must follow one another, given a processor for each subproblem.
+        A stock driver's all count.
+    seconds : float
+        The wall time of ``run_driver()``.
+    design : dict
+        The final design variables by name.
+    """
 
     architecture: str
     start: int

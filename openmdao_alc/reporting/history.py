@@ -41,8 +41,11 @@ class Iterations(NamedTuple):
     """The points that one subproblem evaluated in one round, a row a point."""
 
     variables: ByName
+    """Its own design variables and its copies, by name."""
     constraints: ByName
+    """Its local constraints."""
     responses: ByName
+    """What it gave for each link."""
     objective: Array
     """The subproblem's part of the objective, as it is minimized, in the model's units."""
     penalty: Array
@@ -70,11 +73,17 @@ class History:
     elapsed : ndarray
         The seconds since ``run_driver()`` was called.
     objective_name : str
+        The objective's name.
     subproblems : list of str
-    driver, method, tol
-        The driver's class name, and its settings.
-    exit_status, message, final_round
-        How the run ended, and the round whose design it left. None while it has not ended.
+        The subproblems' names.
+    driver, method : str
+        The driver's class name, and its method.
+    tol : float
+        The driver's tolerance.
+    exit_status, message : str or None
+        How the run ended. None while it has not.
+    final_round : int or None
+        The round whose design it left.
     partition : dict
         What the printed partition says, as data.
     """
@@ -137,27 +146,27 @@ class History:
 
     @cached_property
     def design(self) -> ByName:
-        """``design[name][round, entry]``: the design variables."""
+        """``design[name][round, entry]`` is a design variable's value."""
         return by_position(self._design.labels, self._design.values)
 
     @cached_property
     def constraints(self) -> ByName:
-        """``constraints[name][round, entry]``: the constraints, as the subproblems found them.
+        """``constraints[name][round, entry]`` is a constraint's value, as the subproblems found it.
 
         An entry that no design variable moves is NaN or left out. So are the subproblems' own
-        constraints in a file of release 0.1.
+        constraints in a file that does not record them.
         """
         labels = [*self._linking.labels, *self._local.labels]
         return by_position(labels, np.hstack([self._linking.values, self._local.values]))
 
     @cached_property
     def prices(self) -> ByName:
-        """``prices[name][round, entry]``: d(objective)/d(bound) of each linking constraint."""
+        """``prices[name][round, entry]`` is d(objective)/d(bound) of each linking constraint."""
         return by_position(self._linking.labels, self._linking.prices)
 
     @cached_property
     def shares(self) -> dict[str, ByName]:
-        """``shares[name][owner][round, entry]``: the terms that sum to an affine constraint.
+        """``shares[name][owner][round, entry]`` is a term of the sum in an affine constraint.
 
         An owner is a subproblem, a variable that is a term by itself, or ``"(constant)"``.
         """
@@ -182,14 +191,14 @@ class History:
 
     @cached_property
     def bounds(self) -> dict[str, tuple[Array, Array]]:
-        """``bounds[name]``: the lower and upper bounds of each linking constraint."""
+        """``bounds[name]`` is the lower and upper bounds of each linking constraint."""
         linking = self._linking
         found = by_position(linking.labels, np.array([linking.lower, linking.upper]))
         return {name: (lower, upper) for name, (lower, upper) in found.items()}
 
     @cached_property
     def entries(self) -> dict[str, dict[str, list[int]]]:
-        """``entries[subproblem][name]``: the entry that each column of a link's arrays holds."""
+        """``entries[subproblem][name]`` is the entry that each column of a link's arrays holds."""
         positions = np.array([[label.position for label in self._links]], dtype=int)
         return {
             subproblem: {name: table[0].tolist() for name, table in links.items()}
@@ -198,7 +207,7 @@ class History:
 
     @cached_property
     def targets(self) -> ByLink:
-        """``targets[subproblem][name][round, column]``: what the subproblem was asked for."""
+        """``targets[subproblem][name][round, column]`` is what the subproblem was asked for."""
         return self._by_link(in_units(self._links, self._table("targets", len(self._links))))
 
     @cached_property
@@ -230,22 +239,22 @@ class History:
 
     @cached_property
     def status(self) -> ByName:
-        """``status[subproblem][round]``: how its optimization ended, such as ``"SOLVED"``."""
+        """``status[subproblem][round]`` is how its optimization ended, such as ``"SOLVED"``."""
         return self._by_subproblem("status", "")
 
     @cached_property
     def evaluations(self) -> ByName:
-        """``evaluations[subproblem][round]``: the evaluations of its values in that round."""
+        """``evaluations[subproblem][round]`` is the evaluations of its values in that round."""
         return self._by_subproblem("evaluations", 0)
 
     @cached_property
     def gradients(self) -> ByName:
-        """``gradients[subproblem][round]``: the evaluations of its derivatives in that round."""
+        """``gradients[subproblem][round]`` is the evaluations of its derivatives in that round."""
         return self._by_subproblem("gradients", 0)
 
     @cached_property
     def seconds(self) -> ByName:
-        """``seconds[subproblem][round]``: the time that it took in that round."""
+        """``seconds[subproblem][round]`` is the time that it took in that round."""
         return self._by_subproblem("seconds", 0.0)
 
     def iterations(self, subproblem: str, round: int) -> Iterations:

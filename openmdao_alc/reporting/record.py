@@ -1,5 +1,6 @@
-"""The recorded format: the JSON in the ``msg`` of each driver case. See docs/recording.md.
+"""The recorded format: the JSON in the ``msg`` of each driver case.
 
+docs/reference/file_format.md describes it.
 Files in this format must stay readable. Add keys freely, since readers skip what they do not
 know, but raise `VERSION` before changing what a key means.
 """

@@ -1,5 +1,4 @@
 import csv
-import re
 import runpy
 import signal
 import threading
@@ -296,12 +295,9 @@ def test_a_row_that_is_called_alc_takes_no_joint_step(name):
     assert resolve([name])[name](pair()).options["joint_steps"] is False
 
 
-def test_the_manual():
+def test_the_manual_lists_every_architecture():
     text = (ROOT / "docs/comparing.md").read_text(encoding="utf-8")
-    namespace = {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, namespace)
-    for name in (*NAMES, *vars(namespace["comparison"].rows[0])):
+    for name in NAMES:
         assert f"`{name}`" in text
 
 

@@ -35,7 +35,7 @@ def test_the_readme():
 @pytest.mark.parametrize("page", ["options", "recording", "failures"])
 def test_the_manual(page):
     status = run_page(f"docs/{page}.md")["prob"].driver.result.exit_status
-    assert status == {"options": "SUCCESS", "recording": "NOT_RUN", "failures": "INFEASIBLE"}[page]
+    assert status == {"options": "SUCCESS", "recording": "SUCCESS", "failures": "INFEASIBLE"}[page]
 
 
 def test_every_option_and_status_is_in_the_manual():

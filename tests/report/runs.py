@@ -1,14 +1,23 @@
 """Runs to report on."""
 
+from argparse import ArgumentParser
 from functools import cache
 
 import openmdao.api as om
 
 from openmdao_alc import ALCDriver
+from openmdao_alc.command.main import register
 from openmdao_alc.problems import allocation, three_beams
 
 AWKWARD = ("_hidden", "<script>alert('1')</script> & \"co\"", r"$\notlatex{$ 重量")
 """Names for three subproblems, which a legend, a page and mathtext would each misread."""
+
+
+def alc(line, *arguments):
+    """Run ``openmdao alc`` in this process."""
+    declare, execute, _ = register()
+    declare(parser := ArgumentParser(prog="openmdao alc"))
+    execute(parser.parse_args(line.split()), list(arguments))
 
 
 def history_of(prob, **options):

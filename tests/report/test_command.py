@@ -3,13 +3,11 @@ import os
 import subprocess
 import sys
 import textwrap
-from argparse import ArgumentParser
 from pathlib import Path
 
 import openmdao.api as om
 import pytest
-
-from openmdao_alc.command.main import register
+from report.runs import alc
 
 SCRIPT = """
 import sys
@@ -31,12 +29,6 @@ open("finished", "w").close()
 
 def write(driver="ALCDriver(disp=False)", text=SCRIPT):
     Path("script.py").write_text(textwrap.dedent(text).format(driver=driver))
-
-
-def alc(line, *arguments):
-    declare, execute, _ = register()
-    declare(parser := ArgumentParser(prog="openmdao alc"))
-    execute(parser.parse_args(line.split()), list(arguments))
 
 
 def files():

@@ -1,4 +1,3 @@
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -174,12 +173,3 @@ class TestInTheReportsSystem:
         (prob.get_reports_dir() / "alc.html").mkdir()
         with pytest.warns(om.DriverWarning, match="could not be written"):
             assert prob.run_driver().success
-
-
-def test_the_manual():
-    text = (Path(__file__).parents[2] / "docs/reports.md").read_text(encoding="utf-8")
-    namespace = {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, namespace)
-    assert "SUCCESS" in Page("beams.html").texts
-    assert Path("mass.png").stat().st_size > 0
