@@ -33,6 +33,7 @@ _KEY_TO_THE_XDSM = (
     "subproblem's copy c, its part of a linking function, and an optimum *. A box's full names "
     "show under the pointer."
 )
+_NO_MASTER = " This form has no master: the first box stands for the exchange between neighbours."
 _MARGINS_AND_PRICES = (
     "A margin is the distance to the nearer bound, and negative beyond it. A price is the change "
     "in the objective for one unit more of bound."
@@ -111,7 +112,7 @@ def _sections(history: History) -> Iterator[str]:
         yield _headline(history, row)
     yield "<h2>Architecture</h2>"
     yield diagram.diagram(matrix_of(history))
-    yield _aside(_KEY_TO_THE_XDSM)
+    yield _aside(_KEY_TO_THE_XDSM + _NO_MASTER * history.method.startswith("distributed"))
     reasons = escape(history.partition.get("table", ""))
     yield f"<details><summary>What went where, and why</summary><pre>{reasons}</pre></details>"
     if row is not None:

@@ -64,7 +64,7 @@ def matrix_of(history: History) -> Matrix:
             boxes[row, column] = Box("data" if row and column else "outside", found, many)
 
     loop = f"0, {3 if functions else 2} → 1:"
-    component(1, "optimizer", loop, [history.driver, history.method], False)
+    component(1, "optimizer", loop, [history.driver, *history.method.split()], False)
     data(0, 1, _marked(shared, "(0)"))
     data(1, 0, _marked(shared, "*"))
     for at, (title, names) in enumerate(groups.items(), first):

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import numpy as np
 from report import runs
 
-from openmdao_alc import IDFDriver
+from openmdao_alc import IDFDriver, write_report
 from openmdao_alc.problems import allocation, sellar, three_beams
 from openmdao_alc.reporting.diagram import diagram
 from openmdao_alc.reporting.xdsm import matrix_of
@@ -47,6 +47,7 @@ def test_subproblems_that_take_turns_are_not_drawn_as_parallel():
     history = runs.history_of(three_beams.build(), coordination="distributed", maxiter=1)
     assert texts(history)[2, 2] == {"beam1"}
     assert not matrix_of(history).process
+    assert "has no master" in write_report(history, "report.html").read_text(encoding="utf-8")
 
 
 def test_subproblems_that_are_alike_are_one_stack():
