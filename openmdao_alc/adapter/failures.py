@@ -2,10 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from traceback import walk_tb
+from types import FrameType
 
 import openmdao.api as om
 from openmdao.components.interp_util.outofbounds_error import OutOfBoundsError
+
+from ..coordination.data.structure import EvaluationError
+
+
+class DomainError(EvaluationError):
+    """A root, a logarithm or the like refused this point. Its `__cause__` is the model's error."""
+
+    __cause__: Exception
+
+
+def original(error: BaseException) -> BaseException:
+    """Return the model's own error, where OpenMDAO has failed in adding its prefix to that."""
+    frames = _frames(error)
+    in_wrapper = bool(frames) and frames[-1].f_code.co_name == "_call_user_function"
+    return (error.__context__ or error) if type(error) is TypeError and in_wrapper else error
 
 
 def is_bad_point(error: BaseException | None) -> bool:
@@ -13,9 +30,28 @@ def is_bad_point(error: BaseException | None) -> bool:
 
     Besides `AnalysisError`, they are a point beyond a table and a singular matrix in a solver.
     """
-    if isinstance(error, om.AnalysisError | OutOfBoundsError):
-        return True
-    if type(error) is not RuntimeError:
+    if error is None:
         return False
-    modules = [frame.f_globals.get("__name__") for frame, _ in walk_tb(error.__traceback__)]
-    return modules[-1:] == [om.DirectSolver.__module__]
+    if isinstance(error := original(error), om.AnalysisError | OutOfBoundsError):
+        return True
+    modules = [frame.f_globals.get("__name__") for frame in _frames(error)[-1:]]
+    return type(error) is RuntimeError and modules == [om.DirectSolver.__module__]
+
+
+def blame_domain(raised: Exception, repeat: Callable[[], object]) -> None:
+    """Raise a `DomainError` if `raised` is an error of arithmetic that `repeat` raises too.
+
+    One that does not come again at the same point is not the point's fault.
+    """
+    error = original(raised)
+    if not isinstance(error, ValueError | ArithmeticError):
+        return
+    try:
+        repeat()
+    except Exception as again:
+        if type(original(again)) is type(error):
+            raise DomainError(f"{type(error).__name__}: {error}") from error
+
+
+def _frames(error: BaseException) -> list[FrameType]:
+    return [frame for frame, _ in walk_tb(error.__traceback__)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import openmdao.api as om
+from numpy.typing import NDArray
 from openmdao.core.component import Component as OpenMDAOComponent
 from openmdao.core.system import System
 from openmdao.utils.units import unit_conversion
@@ -91,6 +92,21 @@ class Model:
                 given = missing if meta[key] is None else np.ravel(meta[key])
                 side.append(np.full(meta["size"], given, dtype=float))
         return np.concatenate(sides[0]), np.concatenate(sides[1])
+
+    def constrained_bounds(self, system: System) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return which outputs have a constraint as tight as their lower, and their upper bound."""
+        outputs = self.outputs_of(system)
+        lower, upper = self.output_bounds(system)
+        held = np.zeros((2, len(outputs)), bool)
+        for goal in self.constraints:
+            inside = (goal.entries >= outputs.start) & (goal.entries < outputs.stop)
+            at = goal.entries[inside] - outputs.start
+            for side, (sign, limits, bounds) in enumerate(
+                [(-1, goal.lower[inside], lower[at]), (1, goal.upper[inside], upper[at])]
+            ):
+                repeats = (sign * limits <= sign * bounds) | np.isclose(limits, bounds, atol=0.0)
+                held[side, at] |= repeats & np.isfinite(bounds)
+        return held[0], held[1]
 
     def find_output(self, name: str) -> range | None:
         """Return the entries of the source of a promoted or absolute name, if there is one."""

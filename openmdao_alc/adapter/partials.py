@@ -14,8 +14,10 @@ from scipy import sparse
 
 from ..coordination.data.structure import Array, Indices
 from ..partition.graph import ancestors
+from .failures import blame_domain
 from .graph import Model
-from .solvers import TIGHT, quiet
+from .judges import TIGHT
+from .solvers import quiet
 from .system import Unit, scaled
 
 
@@ -163,6 +165,21 @@ class Partials:
 
     def linearize(self, solved_alone: bool) -> None:
         """Linearize the component where it stands. `solved_alone` says that it has just run."""
+        vectors = self.unit.system._inputs, self.unit.system._outputs
+        before = [vector.asarray(copy=True) for vector in vectors]
+
+        def repeat() -> None:
+            for vector, values in zip(vectors, before, strict=True):
+                vector.set_val(values)  # a difference may have been cut short
+            self._linearize(solved_alone)
+
+        try:
+            self._linearize(solved_alone)
+        except Exception as error:
+            blame_domain(error, repeat)
+            raise
+
+    def _linearize(self, solved_alone: bool) -> None:
         system = self.unit.system
         with scaled(system):
             if system._has_approx:

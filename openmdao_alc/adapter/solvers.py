@@ -1,13 +1,9 @@
-"""The user's nonlinear solvers: what they can do, and how they are made to finish the job.
-
-A solver that stops at a loose tolerance gives values that depend on where it started. An optimizer
-sees that as noise. So in a subproblem, each solver goes on until its residual stops falling.
-"""
+"""The user's solvers: what they can do, and what they have just done."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import openmdao.api as om
@@ -16,16 +12,11 @@ from openmdao.core.system import System
 from openmdao.solvers.solver import NonlinearSolver, Solver
 
 from ..coordination.data.structure import Array, EvaluationError
+from .judges import BrentJudge, Judge
 
-TIGHT = 1e-12
-"""A residual at which no solver needs to go on."""
-ROUND_OFF = 1e-11
-"""A relative change of the outputs that is taken for round-off once the residual stops falling."""
-PROGRESS = 0.999
-PATIENCE = 4
-"""Sweeps need not lower the residual every time. This many in a row may fail to."""
-NEWTON_ITERATIONS = 30
-SWEEPS = 200
+
+class NotConverged(EvaluationError):
+    """A solver has ended away from a solution."""
 
 
 def iterates(system: System) -> bool:
@@ -64,6 +55,8 @@ def has_diverged(system: System) -> bool:
     solver = system._nonlinear_solver
     if not getattr(solver, "_norm0", None) or "atol" not in solver.options:
         return False
+    if not np.isfinite(solver._norm0):  # as outputs give that are NaN until they are computed
+        return not np.isfinite(system._outputs.asarray()).all()
     with system._scaled_context_all():
         return not solver._iter_get_norm() <= max(10 * solver._norm0, solver.options["atol"])
 
@@ -106,84 +99,32 @@ def quiet(solver: Solver, **changes: float) -> Iterator[None]:
         options.update(saved)
 
 
-class _Judge:
-    """Stands in for a solver's norm, and reports zero when further iterations would not help."""
-
-    def __init__(self, system: System) -> None:
-        self.system, self.solver = system, system._nonlinear_solver
-        self.measure = self.solver._iter_get_norm
-        self.atol, self.rtol = self.solver.options["atol"], self.solver.options["rtol"]
-        self.start = self.solver._iter_initialize
-        self.patience = 1 if isinstance(self.solver, om.NewtonSolver) else PATIENCE
-        self.converged = True
-        self._reset()
-
-    def _reset(self) -> None:
-        self.first = self.best = self.last = np.inf
-        self.misses = 0
-        self.outputs = self.system._outputs.asarray(copy=True)
-
-    def initialize(self) -> tuple[float, float]:
-        self._reset()
-        return self.start()
-
-    def norm(self) -> float:
-        self.last = norm = self.measure()
-        if self.first == np.inf:
-            self.first = norm
-        self.misses = 0 if norm < PROGRESS * self.best else self.misses + 1
-        self.best = min(self.best, norm)
-        before, self.outputs = self.outputs, self.system._outputs.asarray(copy=True)
-        at_floor = self.misses > 0 and self._has_settled(before)
-        self.converged = at_floor or norm <= max(self.atol, self.rtol * self.first) < np.inf
-        done = at_floor or norm <= TIGHT or self.misses >= self.patience
-        return 0.0 if self.converged and done else norm
-
-    def _has_settled(self, before: Array) -> bool:
-        """Tell whether the outputs move by round-off only, and not because a bound holds them."""
-        outputs, search = self.outputs, self.solver.linesearch
-        sizes = np.abs(outputs) + 1e-6 * np.abs(outputs).max()
-        if not np.isfinite(self.last) or not np.all(np.abs(outputs - before) <= ROUND_OFF * sizes):
-            return False
-        bounds = (getattr(search, side, None) for side in ("_lower_bounds", "_upper_bounds"))
-        return not any(
-            b is not None and np.any(np.abs(outputs - b) <= 1e-9 * sizes) for b in bounds
-        )
-
-
 @contextmanager
 def converging(systems: Sequence[System]) -> Iterator[None]:
     """Within the context, solvers converge fully and quietly, or an EvaluationError follows."""
-    judges, saved = [], []
+    judges: list[Judge | BrentJudge] = []
     info = systems[0]._problem_meta["solver_info"]
-    prefix, stack = info.prefix, list(info.stack)
-    try:
+    with ExitStack() as stack:
+        stack.callback(vars(info).update, prefix=info.prefix, stack=list(info.stack))
         for system in systems:
             start_afresh(system)
             solver = system._nonlinear_solver
-            changes: dict[str, float] = {"iprint": -1, "err_on_non_converge": True}
-            if type(solver)._solve is NonlinearSolver._solve and (
-                type(solver).solve is NonlinearSolver.solve
-            ):
-                judges.append(judge := _Judge(system))
-                solver._iter_get_norm, solver._iter_initialize = judge.norm, judge.initialize
-                least = NEWTON_ITERATIONS if solves_residuals(system) else SWEEPS
-                changes |= {"atol": 0.0, "rtol": 0.0, "err_on_non_converge": False}
-                changes |= {"maxiter": max(least, solver.options["maxiter"]), "debug_print": False}
-            for name in changes.keys() & solver.options._dict.keys():
-                saved.append((solver.options, name, solver.options[name]))
-                solver.options[name] = changes[name]
+            kind = type(solver)
+            if kind._solve is NonlinearSolver._solve and kind.solve is NonlinearSolver.solve:
+                judges.append(Judge(system))
+            elif isinstance(solver, getattr(om, "BrentSolver", ())):
+                judges.append(BrentJudge(system))
+            else:
+                stack.enter_context(quiet(solver, err_on_non_converge=True))
+                continue
+            stack.enter_context(quiet(solver, **judges[-1].options))
+            for name in ("_iter_get_norm", "_iter_initialize"):
+                stack.callback(vars(solver).pop, name, None)
+            solver._iter_get_norm, solver._iter_initialize = judges[-1].norm, judges[-1].initialize
         yield
-    finally:
-        info.prefix, info.stack = prefix, stack
-        for options, name, value in saved:
-            options[name] = value
-        for judge in judges:
-            vars(judge.solver).pop("_iter_get_norm", None)
-            vars(judge.solver).pop("_iter_initialize", None)
     for judge in judges:
         if not judge.converged:
-            raise EvaluationError(
+            raise NotConverged(
                 f"the solver of '{judge.system.pathname or 'model'}' did not converge "
                 f"(residual {judge.last:.2g})"
             )

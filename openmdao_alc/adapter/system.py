@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 from openmdao.core.system import System
 
 from ..coordination.data.structure import Array, EvaluationError
-from .failures import is_bad_point
+from .failures import blame_domain, is_bad_point, original
 from .graph import Model
 from .slots import Slots
-from .solvers import converging, solvers_to_watch
+from .solvers import solvers_to_watch
+from .solving import Solving
 
 _NOTHING = nullcontext()
 
@@ -32,8 +33,8 @@ class Calls:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._root._relevance._active = self._was_active.pop()
-        if is_bad_point(error):
-            raise EvaluationError(str(error)) from error
+        if error is not None and is_bad_point(error):
+            raise EvaluationError(str(original(error))) from original(error)
 
 
 def scaled(system: System) -> AbstractContextManager:
@@ -54,8 +55,8 @@ class Unit:
         self._converts = bool(np.any(wiring.factor != 1) or np.any(wiring.offset))
         self.outputs = slots.span(model.outputs_of(system))
         self._discrete = model.discrete_sources(system)
-        self._solvers = solvers_to_watch(system)
-        self.iterates = bool(self._solvers)
+        self.iterates = bool(solvers_to_watch(system))
+        self._solving = Solving(model, system) if self.iterates else None
 
     @property
     def units(self) -> list[Unit]:
@@ -74,35 +75,35 @@ class Unit:
 
     def run(self, values: Array) -> None:
         """Compute the system's outputs, with its own solvers."""
-        system = self.system
-        self.load(values)
-        try:
-            with scaled(system), converging(self._solvers) if self._solvers else _NOTHING:
-                system._solve_nonlinear()
-        except Exception as error:
-            self._blame_inputs(error)
-            raise
-        values[self.outputs] = system._outputs.asarray()
+        self._call(self._solving.run if self._solving else self.system._solve_nonlinear, values)
+        values[self.outputs] = self.system._outputs.asarray()
 
     def guess(self, values: Array) -> None:
         """Let an implicit component guess its states, if it can."""
         system = self.system
         if system._has_guess:
-            self.load(values)
-            with scaled(system):
-                system._guess_nonlinear()
+            self._call(system._guess_nonlinear, values)
             values[self.outputs] = system._outputs.asarray()
 
     def residuals(self, values: Array) -> Array:
         """Return a component's residuals. An explicit one's are its results less its outputs."""
-        self.load(values)
-        try:
+        self._call(self.system._apply_nonlinear, values)
+        return self.system._residuals.asarray(copy=True)
+
+    def _call(self, method: Callable[[], None], values: Array) -> None:
+        """Call a method of the system at `values`, and tell whose fault an exception is."""
+
+        def call() -> None:
+            self.load(values)
             with scaled(self.system):
-                self.system._apply_nonlinear()
+                method()
+
+        try:
+            call()
         except Exception as error:
             self._blame_inputs(error)
+            blame_domain(error, call)
             raise
-        return self.system._residuals.asarray(copy=True)
 
     def _blame_inputs(self, error: Exception) -> None:
         """A system that is handed NaN may raise anything, and the fault is the point's."""

@@ -100,20 +100,21 @@ class Differences:
         )
         sides = [side for side in sides if self._lower[slot] <= side <= self._upper[slot]] or sides
 
-        found = [(here, base)]
+        found, cause = [(here, base)], None
         for side in sides:
             moved = values.copy()
             moved[slot] = side
             try:
                 result = self._function(moved)
-            except EvaluationError:
+            except EvaluationError as error:
+                cause = error
                 continue
             if np.isfinite(result).all():
                 found.append((side, result))
                 if settings.form != "central":
                     break
         if len(found) == 1:
-            raise EvaluationError("no finite difference can be taken, to either side")
+            raise cause or EvaluationError("no finite difference can be taken, to either side")
         (first, at_first), (last, at_last) = found[-2:]
         return (at_last - at_first) / (last - first)
 

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..adapter.judges import NOISE
 from ..adapter.partials import Differencing, Partials, has_partials, is_implicit
-from ..adapter.solvers import solves_itself
+from ..adapter.solvers import NotConverged, solves_itself
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError
 from .coupled import Coupled
@@ -43,6 +44,8 @@ class Loop:
         self._lower, self._upper = (
             np.concatenate(b)[self._free] for b in zip(*bounds, strict=True)
         )
+        held = [frame.model.constrained_bounds(unit.system) for unit in self._components]
+        self._constrained = [np.concatenate(side)[self._free] for side in zip(*held, strict=True)]
 
     def run(self, values: Array) -> None:
         """Converge the loop's slots of `values`, which hold the first guess."""
@@ -69,7 +72,15 @@ class Loop:
             return
         if not (self._item.newton and np.isfinite(values[self._rows]).all()):
             values[self._rows] = start[self._rows]
-        self._newton(values)
+        try:
+            self._newton(values, self._lower, self._upper)
+        except NotConverged:
+            below, above = self._constrained
+            if not (below.any() or above.any()):
+                raise
+            # The optimizer has to see a constraint broken, even one that repeats a state's bound.
+            lower = np.where(below, -np.inf, self._lower)
+            self._newton(values, lower, np.where(above, np.inf, self._upper))
 
     def fingerprint(self) -> bytes:
         """Return what changes whenever somebody runs one of the systems at another point."""
@@ -80,7 +91,7 @@ class Loop:
         return sizes + (1e-6 * sizes.max(initial=0.0) or 1.0)
 
     def _sweep(self, values: Array) -> bool:
-        best, rises = np.inf, 0
+        best, rises, has_turned, step = np.inf, 0, False, np.zeros(len(self._unknown))
         for _ in range(SWEEPS):
             before = values[self._unknown]
             for unit in self.units:
@@ -90,11 +101,13 @@ class Loop:
             if change <= CONVERGED or best <= change <= ROUND_OFF:
                 return True
             best, rises = (change, 0) if change < best else (best, rises + 1)
+            has_turned = rises > 0 and (has_turned or step @ (after - before) < 0)
+            step = after - before
             if rises > RISES or not np.isfinite(change):
-                break
+                return bool(has_turned and change <= NOISE)
         return False
 
-    def _newton(self, values: Array) -> None:
+    def _newton(self, values: Array, lower: Array, upper: Array) -> None:
         """Damp each step until the next one, with the same matrix, would be shorter."""
         unknown, (parts, equations) = self._unknown, self._equations
         residuals = self._residuals(values)
@@ -111,7 +124,7 @@ class Loop:
             scale = self._scale(here, here + step)
             length = np.linalg.norm(step / scale)
             for halving in range(HALVINGS):
-                values[unknown] = np.clip(here + step / 2**halving, self._lower, self._upper)
+                values[unknown] = np.clip(here + step / 2**halving, lower, upper)
                 try:
                     residuals = self._residuals(values)
                 except EvaluationError:
@@ -122,8 +135,10 @@ class Loop:
                 if left < length:
                     break
             else:
+                if length <= NOISE and np.all((lower < here + step) & (here + step < upper)):
+                    return  # no part of so short a step helps, because the residuals are noisy
                 break
-        raise EvaluationError(f"Newton's method did not converge on {self._name}")
+        raise NotConverged(f"Newton's method did not converge on {self._name}")
 
     def _residuals(self, values: Array) -> Array:
         with self._frame.calls:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..adapter.failures import DomainError
 from ..adapter.graph import Model
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from .chain import DENSE
@@ -23,6 +24,8 @@ from .loops import steps_of
 
 REMEMBERED_RUNS = 8
 """Enough for the points of one line search, any of which may be the one that is accepted."""
+FIRST_GUESS = 1.0
+"""For outputs that are NaN until they are computed. It is OpenMDAO's default value."""
 
 
 class Run(NamedTuple):
@@ -86,6 +89,7 @@ class Program:
         self._direct = (at_row[direct], column[slots][direct]), weights[direct]
 
         values = model.outputs[self.entries]
+        values[frame.computed & ~np.isfinite(values)] = FIRST_GUESS
         if fixed:
             values[frame.slots.of(list(fixed))] = list(fixed.values())
         self._runs: tuple[Run, ...] = (Run(None, values, values),)
@@ -127,13 +131,33 @@ class Program:
         return responses
 
     def _evaluate(self, point: Array, guesses: Array) -> Array:
-        self._trial = values = guesses.copy()
+        try:
+            self._trial = values = self._sweep(point, guesses)
+        except DomainError as error:
+            if not self._runs_where_it_ran():
+                raise error.__cause__ from error.__cause__.__cause__
+            raise
+        rows, slots, weights = self._terms
+        return np.bincount(rows, weights * values[slots], len(self._constants)) + self._constants
+
+    def _sweep(self, point: Array, guesses: Array) -> Array:
+        values = guesses.copy()
         values[self._frame.variables] = point
         with self._frame.calls:
             for step in self._steps:
                 step.run(values)
-        rows, slots, weights = self._terms
-        return np.bincount(rows, weights * values[slots], len(self._constants)) + self._constants
+        return values
+
+    def _runs_where_it_ran(self) -> bool:
+        """Tell whether the last good point is still good. If not, an error is not a point's."""
+        last = self._runs[0]
+        if last.point is None:
+            return False
+        try:
+            self._sweep(last.values[self._frame.variables], last.values)
+        except DomainError:
+            return False
+        return True
 
     def jacobian(self, point: Array) -> Array:
         """Return the derivatives at `point`, a row a response."""
@@ -147,10 +171,15 @@ class Program:
             self._run(point, run.values if run else self._states)
         computed: Any = np.zeros((0, len(point)))
         if len(self._computed_rows):
-            with self._frame.calls:
-                self._return_to_point()
-                self.linearization.update(self._runs[0].values)
-                computed = self.linearization.of(self._results, self._weights)
+            try:
+                with self._frame.calls:
+                    self._return_to_point()
+                    self.linearization.update(self._runs[0].values)
+                    computed = self.linearization.of(self._results, self._weights)
+            except DomainError as error:
+                if len(self._runs) == 1:  # this is the start
+                    raise error.__cause__ from error.__cause__.__cause__
+                raise
         shape, ((rows, columns), weights) = (len(self._constants), len(point)), self._direct
         if isinstance(computed, np.ndarray) and np.prod(shape) - computed.size <= SPARSE_OVERHEAD:
             jacobian = np.zeros(shape)
