@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from ..coordination.local.roundoff import above_roundoff
 from .chain import Pattern
+from .noise import MEASUREMENTS, REACH, Findings, Noise, Sample, examine
 
 FORWARD_STEP = 1e-6  # OpenMDAO's default
 CENTRAL_STEP = 6e-6  # the cube root of the machine's precision
@@ -20,6 +21,10 @@ LEAST_RELATIVE_STEP = 1e-8
 """Copies of couplings can be of any size, and a step must not be lost in their round-off."""
 MOST_RELATIVE_STEP = 1e-5
 """The limit on a default step, as a share of a size that the variable's bounds vouch for."""
+UNROUND = 1 - 1e-4 * np.pi
+"""A factor on default steps, so that a result with few digits shows that it was rounded."""
+MOST_NOISY_STEP = 0.05
+"""The limit on a step that is chosen for noise, as a share of the variable's size."""
 _AGREEMENT = 1e-4
 
 
@@ -62,8 +67,76 @@ class Differences:
             return
         if base is None:
             base = self._function(values.copy())
+        self._stepped = base.copy()
+        """For each result, the last value other than `base` that a step has given."""
         for at, slot in enumerate(self._columns):
             self._matrix[:, at] = self._column(values, base, slot)
+
+    def linearize_with_care(self, values: Array, base: Array | None, known: Findings) -> Findings:
+        """Do as `linearize_at`, with steps that suit the noise unless the user has declared one.
+
+        Return what is known of the noise afterwards.
+        """
+        if self._settings.step or self._settings.method == "cs" or not self._matrix.size:
+            self.linearize_at(values, base)
+            return known
+        if base is None:
+            base = self._function(values.copy())
+        if known.noise is None:
+            self.linearize_at(values, base)
+            if known.measurements < MEASUREMENTS:
+                known = self._examine(values, base, known)
+        if known.noise is not None:
+            for at, slot in enumerate(self._columns):
+                self._matrix[:, at] = self._noisy_column(values, base, slot, known.noise)
+        return known
+
+    def _examine(self, values: Array, base: Array, known: Findings) -> Findings:
+        """Look for noise along a line that keeps within the bounds."""
+        columns = self._columns
+        point, steps = (
+            values[columns],
+            np.array([self._default_step(values[s], s) for s in columns]),
+        )
+        above, below = self._upper[columns] - point, point - self._lower[columns]
+        sizes = np.maximum(np.abs(point), steps / MOST_RELATIVE_STEP)
+        direction = np.minimum(sizes, np.maximum(above, below) / REACH)
+        direction *= np.where(above < below, -1, 1) * np.linspace(0.6, UNROUND, len(sizes))
+
+        def along(distance: float) -> Array:
+            there = values.copy()
+            there[columns] += distance * direction
+            with suppress(EvaluationError):
+                if np.isfinite(results := self._function(there)).all():
+                    return results
+            return base
+
+        sample = Sample(point, base, self._matrix.copy())
+        return examine(known, sample, steps, self._stepped[self._stepped != base], direction, along)
+
+    def _noisy_column(self, values: Array, base: Array, slot: int, found: Noise) -> Array:
+        """Take second-order differences, with the step that balances noise and truncation."""
+        here = values[slot]
+        size = max(abs(here), self._default_step(here, slot) / MOST_RELATIVE_STEP)
+        most = min(MOST_NOISY_STEP * size, (self._upper[slot] - self._lower[slot]) / 4)
+        if not most:
+            return np.zeros_like(base)
+        step = min(size * np.cbrt(3 * found.share()), most)
+        slopes, curvatures = self._parabola(values, base, slot, step)
+        shorter = size * np.cbrt(3 * found.share(np.abs(curvatures) * size**2))
+        return self._parabola(values, base, slot, shorter)[0] if 3 * shorter < step else slopes
+
+    def _parabola(self, values: Array, base: Array, slot: int, step: float) -> tuple[Array, Array]:
+        """Return slopes and half the curvatures, from both sides or else from two steps to one."""
+        here = values[slot]
+        sides = here + step * np.array([1.0, -1.0, 2.0, -2.0])
+        inside = sides[(self._lower[slot] <= sides) & (sides <= self._upper[slot])]
+        found = self._results_at(values, slot, inside.tolist(), 2)
+        (first, near), (last, far) = (
+            (side - here, (result - base) / (side - here)) for side, result in (found[0], found[-1])
+        )
+        curvatures = (far - near) / ((last - first) or np.inf)
+        return near - curvatures * first, curvatures
 
     def _column(self, values: Array, base: Array, slot: int) -> Array:
         """Step as the user says. Where that is left to the default, see that it swamps nothing."""
@@ -74,11 +147,13 @@ class Differences:
         elif not settings.step:
             step = self._default_step(here, slot)
         step = max(step, LEAST_RELATIVE_STEP * abs(here))
+        if not settings.step:
+            step *= UNROUND
         difference = partial(self._slopes, values, base, slot)
         slopes, span = difference(step), self._upper[slot] - self._lower[slot]
         if not settings.step and span > 0:
             slopes = above_roundoff(slopes, base, step, span, difference)
-        short = MOST_RELATIVE_STEP * abs(here)
+        short = MOST_RELATIVE_STEP * UNROUND * abs(here)
         if settings.step or settings.step_calc != "abs" or not 0 < 10 * short < step:
             return slopes
         # A small value may be a small quantity, or a large one near zero. A step in proportion to
@@ -100,7 +175,17 @@ class Differences:
         )
         sides = [side for side in sides if self._lower[slot] <= side <= self._upper[slot]] or sides
 
-        found, cause = [(here, base)], None
+        found = self._results_at(values, slot, sides, 2 if settings.form == "central" else 1)
+        (first, at_first), (last, at_last) = [(here, base), *found][-2:]
+        np.copyto(self._stepped, at_last, where=at_last != base)
+        return (at_last - at_first) / (last - first)
+
+    def _results_at(
+        self, values: Array, slot: int, sides: Sequence[float], count: int
+    ) -> list[tuple[float, Array]]:
+        """Return the first `count` of `sides` at which the function works, with its results."""
+        found: list[tuple[float, Array]] = []
+        cause = EvaluationError("no finite difference can be taken, to either side")
         for side in sides:
             moved = values.copy()
             moved[slot] = side
@@ -111,12 +196,11 @@ class Differences:
                 continue
             if np.isfinite(result).all():
                 found.append((side, result))
-                if settings.form != "central":
+                if len(found) == count:
                     break
-        if len(found) == 1:
-            raise cause or EvaluationError("no finite difference can be taken, to either side")
-        (first, at_first), (last, at_last) = found[-2:]
-        return (at_last - at_first) / (last - first)
+        if not found:
+            raise cause
+        return found
 
     def _default_step(self, here: float, slot: int) -> float:
         """Return OpenMDAO's step, or a shorter one for a variable that is known to be small."""

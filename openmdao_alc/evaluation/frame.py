@@ -12,6 +12,7 @@ from ..adapter.partials import Partials
 from ..adapter.slots import Slots
 from ..adapter.system import Calls, Unit
 from ..coordination.data.structure import Array, Indices
+from .noise import Findings
 from .schedule import schedule
 
 
@@ -41,6 +42,8 @@ class Frame:
         self._units: dict[str, Unit] = {}
         self._partials: dict[str, Partials] = {}
         self._guesses: dict[str, GroupGuess] = {}
+        self.findings: dict[int, Findings] = {}
+        """What is known of the noise of each part that is differenced."""
 
         self.variables = slots.of(variables)
         self.computed = np.zeros(len(slots), bool)

@@ -26,6 +26,7 @@ from .coupled import Coupled
 from .differences import Differences
 from .frame import Frame
 from .loops import Step, steps_of
+from .noise import Findings
 from .schedule import schedule
 from .sparse_rows import SparseRows, TooDense
 from .stages import Stages
@@ -57,8 +58,12 @@ class Linearization:
         """Linearize at `values`, where the components must stand."""
         for part, alone in self._partials:
             part.linearize(alone)
-        for differences, alone in self._differences:  # last, since they move their components
-            differences.linearize_at(values, values[differences.rows] if alone else None)
+        findings = self._frame.findings
+        for at, (differences, alone) in enumerate(self._differences):  # last: they move components
+            base = values[differences.rows] if alone else None
+            findings[at] = differences.linearize_with_care(
+                values, base, findings.get(at, Findings())
+            )
         for stage in self._stages:
             stage.update()
 

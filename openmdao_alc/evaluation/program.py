@@ -21,6 +21,7 @@ from .chain import DENSE
 from .frame import Frame
 from .linearization import SPARSE_OVERHEAD, Linearization
 from .loops import steps_of
+from .noise import Findings
 
 REMEMBERED_RUNS = 8
 """Enough for the points of one line search, any of which may be the one that is accepted."""
@@ -36,7 +37,7 @@ class Run(NamedTuple):
     guesses: Array
 
 
-States = tuple[tuple[Run, ...], Run | None]
+States = tuple[tuple[Run, ...], Run | None, dict[int, Findings]]
 
 
 class Sum(NamedTuple):
@@ -212,12 +213,13 @@ class Program:
         return f"'{frame.model.graph.variable_of(entry).name}'" if bad.any() else "a response"
 
     def export_states(self) -> States:
-        """Return all that later results depend on: the last good runs, and the accepted one."""
-        return self._runs, self._accepted
+        """Return all that later results depend on: the recent runs, and the measured noise."""
+        return self._runs, self._accepted, dict(self._frame.findings)
 
     def import_states(self, states: States) -> None:
         """Take over what the same block exported in another process."""
-        self._runs, self._accepted = states
+        self._runs, self._accepted, findings = states
+        self._frame.findings = dict(findings)
         self._fingerprints = [b"elsewhere"] * len(self._steps)
 
     def computed(self) -> tuple[Indices, Array]:
