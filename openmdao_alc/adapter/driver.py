@@ -5,21 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import openmdao.api as om
 from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
-
-from ..coordination.data.structure import Array
-
-_NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
 
 
 class AdaptedDriver(Driver):
     """A constrained optimizer of one objective, over continuous variables on one process."""
 
     iter_count: int
+    _knows_model = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -64,6 +60,7 @@ class AdaptedDriver(Driver):
         self._add_options()
 
     def _set_problem(self, problem: om.Problem) -> None:
+        self._knows_model = False
         self._on_setup()
         super()._set_problem(problem)
         self._on_problem(problem)
@@ -85,6 +82,7 @@ class AdaptedDriver(Driver):
         except (RuntimeError, KeyError):
             self._refuse_unsupported()
             raise
+        self._knows_model = True
 
     def _run(self) -> DriverResult:
         # The inherited method hides the components that no derivative needs, and runs them apart.
@@ -121,10 +119,10 @@ def assigned_problem(driver: Driver) -> om.Problem | None:
     return driver._problem() if driver._problem else None
 
 
-def finish_setup(driver: Driver) -> None:
+def finish_setup(driver: AdaptedDriver) -> None:
     """Call ``final_setup()`` unless it has been done with this driver."""
     problem = problem_of(driver)
-    if problem._metadata["setup_status"] < _SetupStatus.POST_FINAL_SETUP or not driver._vectors:
+    if problem._metadata["setup_status"] < _SetupStatus.POST_FINAL_SETUP or not driver._knows_model:
         problem.final_setup()
 
 
@@ -148,18 +146,6 @@ def nested_problem(name: str, parent: om.Problem) -> om.Problem:
     problem_module._problem_names.remove(problem._name)
     problem._name = name
     return problem
-
-
-def constraint_bounds(driver: Driver, name: str) -> tuple[Array, Array]:
-    """Return a constraint's lower and upper bounds in the user's units, infinite if missing."""
-    meta = driver._cons[name]
-
-    def bound(side: str, missing: float) -> Array:
-        given = meta[side] if meta["equals"] is None else meta["equals"]
-        values = np.full(meta["size"], missing if given is None else np.ravel(given), dtype=float)
-        return np.where(np.abs(values) < _NO_BOUND, values, missing)
-
-    return bound("lower", -np.inf), bound("upper", np.inf)
 
 
 def save_state(problem: om.Problem) -> Callable[[], None]:

@@ -6,12 +6,16 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import openmdao
 import openmdao.api as om
 from openmdao.utils.units import unit_conversion
 
 from ..coordination.data.structure import Array, Indices
 
-_NO_BOUND = 1e30  # how OpenMDAO 3.44 marks a missing bound
+_NO_BOUND = 1e30
+"""How OpenMDAO up to 3.44 marks a missing bound."""
+_STORES_SCALED = tuple(map(int, openmdao.__version__.split(".")[:2])) < (3, 44)
+"""Whether OpenMDAO keeps bounds with the user's scaling applied, and units in ``total_scaler``."""
 
 
 class Goal(NamedTuple):
@@ -34,6 +38,15 @@ class Goal(NamedTuple):
     Of two bounds the smaller counts, since the other may only stand for none.
     """
 
+    def stated(self, values: Array) -> Array:
+        """Return values of its source in the units in which the user stated it."""
+        return self.factor * values + self.offset
+
+    def excess(self, values: Array) -> Array:
+        """Return by how much values of its source break the bounds. NaN gives NaN."""
+        with np.errstate(invalid="ignore"):
+            return np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)
+
 
 def refuse_unsupported(driver: om.Driver) -> None:
     """Raise a ValueError that gives the remedy, if no decomposition can solve the problem."""
@@ -45,6 +58,13 @@ def refuse_unsupported(driver: om.Driver) -> None:
 
     if not driver._objs:
         refuse("the model has no objective", "Declare one with add_objective()")
+    for name, meta in driver._objs.items():
+        source = outputs.get(meta["source"])
+        if source and meta["indices"] is not None and _picked(meta, source["shape"]).size > 1:
+            refuse(
+                f"the index of objective '{name}' selects several entries of its array",
+                "Add flat_indices=True",
+            )
     if len(driver._objs) > 1 or any(meta["size"] > 1 for meta in driver._objs.values()):
         refuse(
             f"there are several objectives in {', '.join(map(repr, driver._objs))}",
@@ -88,27 +108,52 @@ def _sizes_by_rank(model: om.Group, name: str) -> Indices:
     return model._var_sizes["output"][:, model._var_allprocs_abs2idx[name]]
 
 
+def _picked(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Indices:
+    """Return the flat positions that ``indices`` select, as in OpenMDAO's sizes and derivatives.
+
+    Its ``as_array()`` takes the number of a row for a flat position.
+    """
+    positions, indices = np.arange(np.prod(shape, dtype=int)), meta["indices"]
+    if indices is None:
+        return positions
+    if indices._flat_src or len(shape) <= 1:
+        return np.ravel(positions[indices.as_array()])
+    return np.ravel(positions.reshape(shape)[indices()])
+
+
 def read_goals(
     driver: om.Driver, entries: Mapping[str, range]
 ) -> tuple[list[Goal], Goal, list[Goal]]:
     """Return the design variables, the objective and the constraints."""
     outputs = driver._problem().model._var_allprocs_abs2meta["output"]
 
+    def refuse(name: str, cause: str, remedy: str) -> None:
+        raise ValueError(f"{driver.msginfo}: for '{name}', {cause}. {remedy}.")
+
     def read(name: str, meta: Mapping[str, Any]) -> Goal:
-        source = entries[meta["source"]]
-        picked = np.arange(source.start, source.stop)
-        if meta["indices"] is not None:
-            picked = picked[np.ravel(meta["indices"].as_array())]
+        picked = entries[meta["source"]].start + _picked(meta, outputs[meta["source"]]["shape"])
         units = outputs[meta["source"]]["units"]
         factor, shift = unit_conversion(units, meta["units"]) if meta["units"] else (1.0, 0.0)
 
         def spread(given: Any, missing: float) -> Array:
             return np.full(picked.size, missing if given is None else np.ravel(given), dtype=float)
 
+        scalers = spread(meta["scaler" if _STORES_SCALED else "total_scaler"], 1.0)
+        if not np.isfinite(scalers).all():
+            refuse(name, "its ref or scaler is not a finite number", "Correct it, or leave it out")
+
         def bound(side: str, missing: float) -> Array:
-            equals = meta.get("equals")
-            given = spread(meta.get(side) if equals is None else equals, missing)
-            return np.where(np.abs(given) < _NO_BOUND, given / factor - shift, missing)
+            side = side if meta.get("equals") is None else "equals"
+            given = spread(meta.get(side), missing)
+            if _STORES_SCALED:
+                unscaled = given / scalers - spread(meta["adder"], 0.0)
+                given = np.where(np.abs(given) == _NO_BOUND, given, unscaled)
+            given[np.abs(given) > _NO_BOUND / 2] *= np.inf  # scaling may have rounded the mark
+            for at in np.flatnonzero(~np.isfinite(given) & (given != missing))[:1]:
+                entry = f" in entry {at}" if given.size > 1 else ""
+                cause = f"{side}={given[at]}{entry} cannot be met"
+                refuse(name, cause, "Give a finite number, or None for no limit")
+            return given / factor - shift
 
         lower, upper = bound("lower", -np.inf), bound("upper", np.inf)
         if np.any(lower > upper):
@@ -116,7 +161,6 @@ def read_goals(
                 f"{driver.msginfo}: the lower bound of '{name}' is above its upper bound. "
                 "Correct the bounds."
             )
-        scalers = spread(meta["total_scaler"], 1.0)
         negated = bool(np.any(scalers < 0))
         refs = 1 / np.abs(np.where(scalers, scalers, 1) * factor)
         units = meta["units"] or units

@@ -2,37 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..adapter.graph import Model
 from ..adapter.partials import dependencies, differencing_of, has_partials, is_implicit
 from ..adapter.system import Snapshot
-from ..coordination.data.structure import Array, EvaluationError, Indices
+from ..coordination.data.structure import Array, EvaluationError
 from ..evaluation.program import Program, Sum
 from ..partition.graph import ancestors
+from .probes import Bounds, probe_bounds, probing, sizes_of, step_within
 
 TOLERANCE = 1e-10
 """The relative error that is put down to round-off."""
 REACHES = (0.3, 3.0, 3.0, 30.0)
-"""How far each probe goes, in sizes of the inputs. The far ones cross zero, and most kinks."""
+"""How far each probe goes, in sizes of the inputs. The far ones cross most kinks."""
 
 
-@contextmanager
-def probing(model: Model, entries: Indices) -> Iterator[None]:
-    """Probes go where the model may never have been. Whatever goes wrong there ends the probe."""
-    before = model.outputs[entries]
-    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(Exception):
-        warnings.simplefilter("ignore")
-        yield
-    model.outputs[entries] = before
-
-
-def looks_affine(model: Model, members: Sequence[int]) -> bool:
+def looks_affine(model: Model, bounds: Bounds, members: Sequence[int]) -> bool:
     """Tell cheaply whether all that `members` give to others is affine along one line."""
     graph, inside = model.graph, set(members)
     if any(is_implicit(model.components[number]) for number in members):
@@ -44,44 +36,53 @@ def looks_affine(model: Model, members: Sequence[int]) -> bool:
     inputs = sorted(graph.needs(members))
     program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in outputs])
     start = model.outputs[inputs]
-    step = 0.1 * sizes_of(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
+    step = 0.2 * sizes_of(start) * np.random.default_rng(0).uniform(0.5, 1.0, len(inputs))
+    within = probe_bounds(model, bounds, members, inputs)
+    step = step_within(start, step, within)
     with probing(model, program.entries):
         # The model's own outputs may be stale, as a solver that stops early leaves them.
-        here, near, far = (program.trial(start + count * step) for count in range(3))
+        here, near, far = (program.trial(np.clip(start + t * step, *within)) for t in (0, 0.5, 1))
         size = np.abs(here) + np.abs(near) + np.abs(far)
         return bool(np.all(np.abs(far - 2 * near + here) <= 1e3 * TOLERANCE * size))
     return False
 
 
-def affine_sums(model: Model, members: Sequence[int], results: Sequence[int]) -> dict[int, Sum]:
+def affine_sums(
+    model: Model, bounds: Bounds, members: Sequence[int], results: Sequence[int]
+) -> dict[int, Sum]:
     """Return those of `results` that `members` compute as affine functions of what they read."""
     inputs = sorted(model.graph.needs(members))
-    program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
+    within = probe_bounds(model, bounds, members, inputs)
+    program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results], within)
     start = model.outputs[inputs]
     sizes, random = sizes_of(start), np.random.default_rng(0)
+    steps = [reach * sizes * random.uniform(-1.0, 1.0, len(inputs)) for reach in REACHES]
     with probing(model, program.entries):
         base = program.values(start)
         exact = program.linearization.exact
-        slopes = program.jacobian(start) if exact else _secants(program, start, base, sizes)
+        found = program.jacobian(start) if exact else _secants(program, start, base, within)
+        slopes = sparse.csr_array(found)
+        slopes.eliminate_zeros()
         affine = np.ones(len(results), bool)
-        for reach in REACHES:
-            step = reach * sizes * random.uniform(-1.0, 1.0, len(inputs))
-            for point in (start + step, start - step):
-                size = np.abs(base) + np.abs(slopes) @ (np.abs(start) + np.abs(step))
+        for step in steps:
+            for point in np.clip([start + step, start - step], *within):
+                size = np.abs(base) + abs(slopes) @ (np.abs(start) + np.abs(point - start))
                 error = program.trial(point) - base - slopes @ (point - start)
                 affine &= np.abs(error) <= TOLERANCE * size
                 if not affine.any():
                     return {}
         if exact:
             with suppress(EvaluationError):  # of a row that is not affine
-                affine &= _same_slopes(program.jacobian(point), slopes)
-        constants = _constants(base, slopes, start)
+                affine &= _same_slopes(sparse.csr_array(program.jacobian(point)), slopes)
+        constants = _constants(base, slopes, start).tolist()
+        entries, weights = np.array(inputs)[slopes.indices].tolist(), slopes.data.tolist()
         return {
             results[row]: Sum(
-                {inputs[at]: float(slopes[row, at]) for at in np.flatnonzero(slopes[row])},
-                float(constants[row]),
+                dict(sorted(zip(entries[first:last], weights[first:last], strict=True))),
+                constants[row],
             )
-            for row in np.flatnonzero(affine).tolist()
+            for row, (first, last) in enumerate(pairwise(slopes.indptr.tolist()))
+            if affine[row]
         }
     return {}
 
@@ -94,7 +95,9 @@ def holds(prediction: Sum, entry: int, outputs: Array) -> bool:
     return not error > 100 * TOLERANCE * size
 
 
-def bent_nearby(model: Model, linking: set[int], predictions: Mapping[int, Sum]) -> list[int]:
+def bent_nearby(
+    model: Model, bounds: Bounds, linking: set[int], predictions: Mapping[int, Sum]
+) -> list[int]:
     """Return the entries whose predictions fail just beside the model's last run.
 
     A function may cross its prediction at a design, and have another slope there.
@@ -106,8 +109,9 @@ def bent_nearby(model: Model, linking: set[int], predictions: Mapping[int, Sum])
     beside, as_run, bent = model.outputs.copy(), Snapshot(model), []
     start = beside[inputs]
     step = 1e-3 * sizes_of(start) * np.random.default_rng(0).uniform(-1.0, 1.0, len(inputs))
+    points = np.clip([start + step, start - step], *probe_bounds(model, bounds, members, inputs))
     with probing(model, program.entries):
-        for point in (start + step, start - step, start):  # their last run is at the design
+        for point in (*points, start):  # their last run is at the design
             beside[inputs], beside[results] = point, program.trial(point)
             bent += [entry for entry in results if not holds(predictions[entry], entry, beside)]
     as_run.restore()
@@ -166,27 +170,29 @@ def _declares_dependencies(model: Model, number: int) -> bool:
     return not any(differencing_of(model.systems[group]) for group in ancestors(system.pathname))
 
 
-def sizes_of(values: Array) -> Array:
-    """Return the magnitudes of `values`, with 1 for 0."""
-    return np.where(values == 0, 1.0, np.abs(values))
-
-
-def _secants(program: Program, start: Array, base: Array, sizes: Array) -> Array:
+def _secants(program: Program, start: Array, base: Array, bounds: Bounds) -> sparse.csc_array:
     """Long steps give an affine function's slopes exactly, where short ones would lose digits."""
-    slopes = np.empty((len(base), len(start)))
-    for at, step in enumerate(np.maximum(sizes, np.median(sizes))):
+    sizes = sizes_of(start)
+    ends = np.clip(start + step_within(start, np.maximum(sizes, np.median(sizes)), bounds), *bounds)
+    rows, slopes = [], []
+    for at, end in enumerate(ends):
         point = start.copy()
-        point[at] += step
-        slopes[:, at] = (program.trial(point) - base) / (point[at] - start[at])
-    return slopes
+        point[at] = end
+        changes = program.trial(point) - base if end != start[at] else np.zeros(0)
+        rows.append(np.flatnonzero(changes))
+        slopes.append(changes[rows[-1]] / (end - start[at]))
+    columns = np.concatenate(slopes), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+    return sparse.csc_array(columns, (len(base), len(start)))
 
 
-def _same_slopes(first: Array, second: Array) -> NDArray[np.bool_]:
-    return np.all(np.abs(first - second) <= 100 * TOLERANCE * np.abs(second), axis=1)
+def _same_slopes(first: sparse.csr_array, second: sparse.csr_array) -> NDArray[np.bool_]:
+    beyond = abs(first - second) - 100 * TOLERANCE * abs(second)
+    beyond.data = 1.0 * ~(beyond.data <= 0)
+    return beyond @ np.ones(beyond.shape[1]) == 0
 
 
-def _constants(base: Array, slopes: Array, start: Array) -> Array:
+def _constants(base: Array, slopes: sparse.csr_array, start: Array) -> Array:
     """Return the constant terms, less what is only the round-off of finding them."""
     constants = base - slopes @ start
-    noise = 1e-14 * (np.abs(slopes) @ np.abs(start))
+    noise = 1e-14 * (abs(slopes) @ np.abs(start))
     return np.where(np.abs(constants) <= noise, 0.0, constants)

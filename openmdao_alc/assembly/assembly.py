@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..adapter.goals import refuse_unsupported
 from ..adapter.graph import Model, run_model
+from ..adapter.postprocessing import PostProcessing
 from ..adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from ..adapter.system import Snapshot, forget_linearizations
 from ..coordination.data.structure import Array, EvaluationError
@@ -63,19 +64,26 @@ class Assembly:
 
     def __enter__(self) -> Assembly:
         refuse_unsupported(self._driver)
-        self._model = Model(self._driver)
-        self._snapshot = Snapshot(self._model)
+        self.model = Model(self._driver)
+        self._snapshot = Snapshot(self.model)
+        self.post_processing = PostProcessing(self.model).__enter__()
         try:
             self._decompose()
-        except BaseException:
-            self._snapshot.restore()
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
             raise
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        forget_linearizations(self._model)
+        self.post_processing.__exit__()
+        forget_linearizations(self.model)
         if error is not None:
             self._snapshot.restore()
+
+    @property
+    def unmoved(self) -> set[tuple[str, int]]:
+        """The constraints' entries that no variable moves, and whose violation is forgiven."""
+        return self._formulation.forgiven
 
     def describe(self) -> dict[str, Any]:
         """Return the partition and the layout in JSON's types."""
@@ -83,7 +91,7 @@ class Assembly:
 
     def read_model(self) -> Array:
         """Return the master's variables as they are in the model, which should have just run."""
-        return self._built.read_master(self._model.outputs)
+        return self._built.read_master(self.model.outputs)
 
     def write_design(
         self, points: Sequence[Array], design: Array, responses: Sequence[Array] | None = None
@@ -93,8 +101,8 @@ class Assembly:
         The blocks' last states become the solvers' guesses. With the blocks' `responses`, the
         objective and the constraints are written too.
         """
-        built, outputs = self._built, self._model.outputs
-        for system in solvers_to_watch(self._model.root):
+        built, outputs = self._built, self.model.outputs
+        for system in solvers_to_watch(self.model.root):
             start_afresh(system)
         for program in reversed(built.programs):  # of those that repeat a system, the first counts
             computed, values = program.computed()
@@ -113,20 +121,21 @@ class Assembly:
 
         So too those that were taken to depend on some inputs only through their sum, and do not.
         """
-        model, formulation = self._model, self._formulation
+        model, formulation = self.model, self._formulation
         broken = [e for e, sum_ in formulation.affine.items() if not holds(sum_, e, model.outputs)]
         if formulation.affine and np.isfinite(model.outputs[list(formulation.affine)]).all():
-            broken += bent_nearby(model, formulation.linking, formulation.affine)
+            broken += bent_nearby(model, self._bounds, formulation.linking, formulation.affine)
         results, members = sorted(formulation.nonlinear), formulation.shares[-1].members
         if formulation.inner and not inner_sums_hold(model, members, formulation.inner, results):
             broken += results
         return frozenset(model.graph.components[n].path for n in model.graph.producers(broken))
 
     def _decompose(self) -> None:
-        model = self._model
+        model = self.model
         self._designed = np.array(sorted(model.graph.design))
         with self._naming_the_driver():
             self._entries = entries = Entries(model, self._couplings)
+        self._bounds = bounds = entries.lower.copy(), entries.upper.copy()
         # Whatever would be refused however the probes turn out is refused now.
         asked: list[Sequence[int]] = []
 
@@ -146,14 +155,15 @@ class Assembly:
         def is_affine(members: tuple[int, ...]) -> bool:
             if any(model.graph.components[number].path in self._general for number in members):
                 return False
-            return looks_affine(model, members)
+            return looks_affine(model, bounds, members)
 
         if asked or loops:
-            knots = {number: loops[number] for number in balances_among(model, loops)}
+            knots = {number: loops[number] for number in balances_among(model, bounds, loops)}
             partition = self._find_partition(lambda members: is_affine(tuple(members)), knots)
-        self._formulation = Formulation(model, partition, self._general)
+        self._formulation = Formulation(model, bounds, partition, self._general)
         just_run.restore()  # the probes have moved some inputs
         self._built = built = Built(self._formulation, entries)
+        just_run.restore()
         self.decomposition, self.layout = built.decomposition, built.layout
         self.partition = tabulate(partition, self._formulation, self.layout)
         with self._naming_the_driver():
@@ -167,11 +177,11 @@ class Assembly:
         self._warn(partition)
 
     def _keep_within_bounds(self) -> None:
-        outputs, entries, at = self._model.outputs, self._entries, self._designed
+        outputs, entries, at = self.model.outputs, self._entries, self._designed
         outputs[at] = np.clip(outputs[at], entries.lower[at], entries.upper[at])
 
     def _find_partition(self, is_affine: IsAffine, knots: Knots) -> Partition:
-        graph = self._model.graph
+        graph = self.model.graph
         with self._naming_the_driver():
             partition = find_partition(graph, is_affine, knots, self._wanted)
             readers = Counter(entry for needs in partition.needs for entry in needs)
@@ -194,7 +204,7 @@ class Assembly:
 
         The coupled model may fail at a start from which the subproblems can still find their way.
         """
-        model, graph = self._model, self._model.graph
+        model, graph = self.model, self.model.graph
         before = model.outputs.copy()
         try:
             run_model(self._driver)
@@ -219,14 +229,14 @@ class Assembly:
         model.outputs[computed] = values
 
     def _varying_outputs(self) -> NDArray[np.bool_]:
-        graph, varying = self._model.graph, np.zeros(len(self._model.outputs), bool)
+        graph, varying = self.model.graph, np.zeros(len(self.model.outputs), bool)
         for number in graph.varying:
             varying[graph.components[number].outputs] = True
         return varying
 
     def _write_responses(self, design: Array, responses: Sequence[Array]) -> None:
         formulation, master = self._formulation, self.decomposition.master
-        outputs, designed = self._model.outputs, self._model.graph.design
+        outputs, designed = self.model.outputs, self.model.graph.design
 
         def write(entry: int, value: float) -> None:
             if entry not in designed:
@@ -243,7 +253,7 @@ class Assembly:
         for row, value in zip(formulation.rows, master.matrix @ linking, strict=False):
             write(row.goal.entries[row.position], value + row.sum.constant)
         total = master.offset + float(master.cost @ design) + sum(float(v[0]) for v in responses)
-        write(self._model.objective.entries[0], formulation.sign * total)
+        write(self.model.objective.entries[0], formulation.sign * total)
 
     def _warn(self, partition: Partition) -> None:
         def warn(message: str) -> None:
@@ -255,14 +265,14 @@ class Assembly:
                 f"the model is solved as one subproblem, because {partition.note}. "
                 "To split it all the same, name its parts in the partition option."
             )
-        if pair := first_out_of_order(self._model):
+        if pair := first_out_of_order(self.model):
             warn(
                 f"'{pair[0]}' runs before '{pair[1]}', which it reads from, and no solver iterates "
                 "over them, so one run of the model gives stale values. Reorder them, or give "
                 "their group a nonlinear solver."
             )
         terms = (total.terms for total in self._formulation.sums.values())
-        couplings = set(self._built.linked).union(*terms) - self._model.graph.design
+        couplings = set(self._built.linked).union(*terms) - self.model.graph.design
         for name, entries in self._entries.described.items():
             if couplings.isdisjoint(entries):
                 warn(f"couplings names '{name}', which is no coupling in this partition.")

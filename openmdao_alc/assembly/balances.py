@@ -14,7 +14,7 @@ from ..adapter.graph import Model
 from ..adapter.solvers import solves_itself, solves_residuals
 from ..evaluation.frame import Frame
 from ..partition.graph import ancestors
-from .affine import probing, sizes_of
+from .probes import Bounds, probing, sizes_of, step_within
 
 STEP = 1e-3
 """How far states are moved, as a share of their sizes, to see whether the residuals follow."""
@@ -38,18 +38,22 @@ def loops_of_states(model: Model) -> dict[int, list[int]]:
     return found
 
 
-def balances_among(model: Model, numbers: Iterable[int]) -> list[int]:
+def balances_among(model: Model, bounds: Bounds, numbers: Iterable[int]) -> list[int]:
     """Return the implicit components that have a residual which ignores all their states."""
-    return [number for number in numbers if _is_balance(model, number)]
+    return [number for number in numbers if _is_balance(model, bounds, number)]
 
 
-def _is_balance(model: Model, number: int) -> bool:
+def _is_balance(model: Model, bounds: Bounds, number: int) -> bool:
     frame = Frame(model, [number], np.zeros(0, np.intp), np.zeros(0, np.intp))
     unit, entries = frame.component(number), frame.slots.entries
     values = model.outputs[entries]
     with probing(model, entries), frame.calls:
         before = unit.residuals(values)
         states = values[unit.outputs]
-        states += STEP * np.maximum(sizes_of(states), 1e-3) * np.linspace(0.5, 1.0, len(states))
+        step = STEP * np.maximum(sizes_of(states), 1e-3) * np.linspace(0.5, 1.0, len(states))
+        lower, upper = model.output_bounds(unit.system)
+        own = entries[unit.outputs]
+        within = np.maximum(lower, bounds[0][own]), np.minimum(upper, bounds[1][own])
+        states += step_within(states, step, within)
         return bool(np.any(unit.residuals(values) == before))
     return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from ..evaluation.program import Program, Sum
 from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
+from .probes import move, probing
 from .sums import value_of, zeroed
 
 
@@ -119,7 +121,25 @@ class Built:
             refs=Refs(self._entries.refs[variables], _limit_sizes(share.constraints)),
             families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )
-        return block, layout
+        return self._forgive_round_off(block, program, share.constraints), layout
+
+    def _forgive_round_off(self, block: Block, program: Program, rows: list[Row]) -> Block:
+        """Move the bound of each constraint that just misses it, and that no variable moves."""
+        values = np.array([value_of(row.sum, self._model.outputs) for row in rows])
+        lower, upper = block.constraint_lower.copy(), block.constraint_upper.copy()
+        missed = np.flatnonzero((values < lower) | (values > upper)).tolist()
+        missed = [at for at in missed if rows[at].is_nearly_met(values[at])]
+        with probing(self._model, program.entries):
+            moved = move(block, program) if missed else None
+        if moved is None:
+            return block
+        for at in missed:
+            if moved.responses[block.constraint_rows][at] == values[at]:
+                bound = np.clip(values[at], lower[at], upper[at])
+                for side in (lower, upper):
+                    side[at] = values[at] if side[at] == bound else side[at]
+                self._formulation.forgiven.add((rows[at].goal.name, rows[at].position))
+        return replace(block, constraint_lower=lower, constraint_upper=upper)
 
     def _add_supports(self, share: Share) -> list[int]:
         first = len(self._labels)

@@ -14,10 +14,11 @@ from ..adapter.graph import Model
 from ..evaluation.program import Sum
 from ..partition.partition import Partition
 from .affine import affine_sums, common_knowers
+from .probes import Bounds
 from .sums import inner_sums, split_off_sums
 
-SATISFIED = 1e-7
-"""The relative violation that is forgiven in a constraint which no design variable reaches."""
+SATISFIED = 1e-6
+"""The violation, for its `limit_sizes`, that is put down to round-off in a constant constraint."""
 
 
 class Row(NamedTuple):
@@ -26,6 +27,12 @@ class Row(NamedTuple):
     goal: Goal
     position: int
     sum: Sum
+
+    def is_nearly_met(self, value: float) -> bool:
+        """Tell whether `value` breaks the bounds by round-off at most."""
+        goal, at = self.goal, self.position
+        slack = SATISFIED * goal.limit_sizes[at]
+        return bool(goal.lower[at] - slack <= value <= goal.upper[at] + slack)
 
 
 class Definition(NamedTuple):
@@ -56,8 +63,10 @@ class Share:
 class Formulation:
     """Who computes what, still in terms of the model's entries."""
 
-    def __init__(self, model: Model, partition: Partition, general: frozenset[str]) -> None:
-        self.model, self.graph = model, model.graph
+    def __init__(
+        self, model: Model, bounds: Bounds, partition: Partition, general: frozenset[str]
+    ) -> None:
+        self.model, self.graph, self._bounds = model, model.graph, bounds
         self.shares = [
             Share(subproblem.name, list(subproblem.members), set(needs))
             for subproblem, needs in zip(partition.subproblems, partition.needs, strict=True)
@@ -88,6 +97,8 @@ class Formulation:
         """The linking constraints, with only the terms that are master variables themselves."""
         self.constant: list[Row] = []
         """The constraints that no design variable reaches."""
+        self.forgiven: set[tuple[str, int]] = set()
+        """The name and position of each constant that is taken to meet its bounds."""
         self.sign = -1.0 if model.objective.negated else 1.0
         self.objective = self._share_objective()
         """What is left of the objective for the master."""
@@ -116,7 +127,7 @@ class Formulation:
         for number, some in groupby(results, graph.producer.__getitem__):
             if graph.components[number].path not in general:
                 members = sorted(graph.feeding([number], linking))
-                self.affine |= affine_sums(model, members, list(some))
+                self.affine |= affine_sums(model, self._bounds, members, list(some))
 
         self.nonlinear = set(results) - self.affine.keys()
         if self.nonlinear:
@@ -144,10 +155,11 @@ class Formulation:
 
     def _add_master_block(self, linking: set[int], general: frozenset[str]) -> None:
         model, results = self.model, sorted(self.nonlinear)
-        members, inputs, self.sums = split_off_sums(model, linking, results, general)
+        members, inputs, self.sums = split_off_sums(model, self._bounds, linking, results, general)
         self.affine |= self.sums
         if general.isdisjoint(self.graph.components[number].path for number in members):
-            found = inner_sums(model, members, sorted(inputs - self.sums.keys()), results)
+            terms = sorted(inputs - self.sums.keys())
+            found = inner_sums(model, self._bounds, members, terms, results)
             self.inner = dict(enumerate(found, model.outputs.size))
             self.sums |= self.inner
             inputs = inputs.difference(*(total.terms for total in found)) | self.inner.keys()
@@ -198,12 +210,8 @@ class Formulation:
             return
         if not row.sum.terms:
             self.constant.append(row)
-            value, slack = row.sum.constant, SATISFIED * max(1.0, abs(row.sum.constant))
-            if (
-                row.goal.lower[row.position] - slack
-                <= value
-                <= row.goal.upper[row.position] + slack
-            ):
+            if row.is_nearly_met(row.sum.constant):
+                self.forgiven.add((row.goal.name, row.position))
                 return
         for owner in owners:
             self.shares[owner].supports.append((len(self.rows), Sum(terms[owner])))

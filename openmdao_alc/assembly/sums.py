@@ -7,7 +7,6 @@ functions then has a variable for the sum, and none for its terms.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
@@ -16,7 +15,8 @@ from ..adapter.graph import Model
 from ..adapter.system import Snapshot
 from ..coordination.data.structure import Array
 from ..evaluation.program import Program, Sum
-from .affine import REACHES, TOLERANCE, affine_sums, inputs_that_matter, probing, sizes_of
+from .affine import REACHES, TOLERANCE, affine_sums, inputs_that_matter
+from .probes import Bounds, are_formulas, probe_bounds, probing, sizes_of, step_within
 
 LEAST_TERMS = 3
 """A sum inside a component is not worth a variable and a row with fewer terms than this."""
@@ -27,7 +27,7 @@ SHORT_STEP = 1e-6
 
 
 def split_off_sums(
-    model: Model, linking: set[int], results: Sequence[int], general: frozenset[str]
+    model: Model, bounds: Bounds, linking: set[int], results: Sequence[int], general: frozenset[str]
 ) -> tuple[list[int], set[int], dict[int, Sum]]:
     """Return the components that `results` need, their inputs, and those inputs that are sums.
 
@@ -41,7 +41,7 @@ def split_off_sums(
         if entries not in known:
             members = sorted(graph.feeding([number], linking))
             trusted = graph.components[number].path not in general and core.isdisjoint(members)
-            known[entries] = affine_sums(model, members, entries) if trusted else {}
+            known[entries] = affine_sums(model, bounds, members, entries) if trusted else {}
         found = known[entries]
         terms = {term for total in found.values() for term in total.terms}
         return found if len(found) == len(entries) < len(terms) else {}
@@ -67,6 +67,7 @@ def split_off_sums(
 
 def inner_sums(
     model: Model,
+    bounds: Bounds,
     members: Sequence[int],
     inputs: Sequence[int],
     results: Sequence[int],
@@ -78,12 +79,17 @@ def inner_sums(
     """
     if len(inputs) < LEAST_TERMS:
         return []
-    program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results])
+    within = probe_bounds(model, bounds, members, inputs)
+    program = Program(model, members, inputs, [Sum({entry: 1.0}) for entry in results], within)
     with probing(model, program.entries):
-        probes = _probe(program, model.outputs[inputs])
+        probes = _probe(program, model.outputs[inputs], within)
         if len(probes) < LEAST_PROBES:
             return []
         groups = _proportional(np.vstack([slopes for _, _, slopes in probes]))
+        if not are_formulas(model, members):  # a sum and zeros may lie outside the terms' bounds
+            designed = np.array([entry in model.graph.design for entry in inputs])
+            held = designed & np.isfinite(within).any(axis=0)
+            groups = [group for group in groups if not held[group[0]].any()]
         for point, values, slopes in probes if groups else ():
             gathered = point.copy()
             for columns, weights in groups:
@@ -137,7 +143,7 @@ def zeroed(sums: Mapping[int, Sum]) -> dict[int, float]:
     return {entry: 0.0 for total in sums.values() for entry in list(total.terms)[1:]}
 
 
-def _probe(program: Program, start: Array) -> list[tuple[Array, Array, Array]]:
+def _probe(program: Program, start: Array, bounds: Bounds) -> list[tuple[Array, Array, Array]]:
     """Return points with their values and exact slopes. Many functions need their inputs' signs."""
     program.values(start)
     if not program.linearization.exact:
@@ -151,13 +157,14 @@ def _probe(program: Program, start: Array) -> list[tuple[Array, Array, Array]]:
             np.where(start, start, 1) / (1 + reach) ** spread,
         ]
     probes = []
-    for point in points:
-        with suppress(Exception):
+    for point in np.clip(points, *bounds):
+        with probing():
             values, slopes = program.values(point), program.jacobian(point)
             step = SHORT_STEP * sizes_of(point) * random.uniform(0.5, 1.0, len(point))
+            step = step_within(point, step, bounds)
             # Beyond the domain of a root or a logarithm, a complex step gives finite nonsense.
             error = np.abs(program.trial(point + step) - values - slopes @ step)
-            allowed = 0.1 * np.abs(slopes) @ step + TOLERANCE * np.abs(values)
+            allowed = 0.1 * np.abs(slopes) @ np.abs(step) + TOLERANCE * np.abs(values)
             if np.isfinite(slopes).all() and np.all(error <= allowed):
                 probes.append((point, values, slopes))
     return probes

@@ -295,6 +295,7 @@ class DecompositionDriver(AdaptedDriver):
         with site.turn():
             assembly = self._assemble(stack, general, has_run=False)
         return_to_start = save_state(problem_of(self))
+        has_changed_root = False
         while True:
             decomposition, restart = self._begin(site, assembly, general, checkpoint, journal)
             whole = WholeModel(self, assembly, settings.tol)
@@ -305,13 +306,22 @@ class DecompositionDriver(AdaptedDriver):
             can_repeat = settings.maxiter > 0 and outcome.status is not Status.TIME_LIMIT
             if outcome.best is None:
                 return_to_start()
-            elif outcome.status is not Status.SUCCESS and not (whole.broken_affine and can_repeat):
+            changes_root = bool(whole.other_root) and can_repeat and not has_changed_root
+            if (
+                outcome.best
+                and outcome.status is not Status.SUCCESS
+                and not (changes_root or (whole.broken_affine and can_repeat))
+            ):
                 with site.turn():
                     outcome = whole.conclude(outcome, outcome.best, journal.fragile())
-            if whole.broken_affine <= general or not can_repeat:
+            if changes_root:
+                has_changed_root = True
+                journal.say("\nA subproblem found another root. Going on from the whole model's.\n")
+            elif whole.broken_affine <= general or not can_repeat:
                 break
-            names = ", ".join(sorted(whole.broken_affine))
-            journal.say(f"\nNot affine after all, so going into the master: {names}\n")
+            else:
+                names = ", ".join(sorted(whole.broken_affine))
+                journal.say(f"\nNot affine after all, so going into the master: {names}\n")
             if not whole.was_asked:
                 return_to_start()  # the false prediction may have led anywhere
             general, checkpoint = general | whole.broken_affine, None

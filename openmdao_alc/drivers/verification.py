@@ -3,53 +3,91 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 from openmdao.core.driver import Driver
 
-from ..adapter.driver import constraint_bounds
 from ..adapter.failures import is_bad_point
 from ..adapter.graph import run_model
+from ..adapter.solvers import converging, solvers_to_watch
 from ..assembly.assembly import Assembly
+from ..assembly.states import states_of
 from ..coordination.data.records import Outcome, Round, Status
-from ..coordination.data.structure import Array
+from ..coordination.data.structure import Array, EvaluationError
 from ..coordination.session import Halt
 from ..coordination.stopping.diagnosis import explain
 
+_WITH_GAPS = 2.0
+"""How many times `tol` of its terms a constraint may be broken: by its own error, and by gaps."""
 _AGREEMENT = 10.0
 """How many times `tol` the whole model may differ from the subproblems, whose gaps add up."""
+_ON_USERS_SCALE = 100.0
+"""How many times `tol` of its bound or ``ref`` anything may be off, however large its terms."""
 _ROUNDING = 100 * np.finfo(float).eps
+"""The share of its terms that is round-off in a value."""
+_ANOTHER_ROOT = 0.1
+"""A state that differs by this share of itself has not just been converged more loosely."""
 _MOST_COMPLAINTS = 3
 _MOST_RUNS = 4
-"""With the one at the start, the whole model runs five times at most."""
+"""After this many runs, a failed optimization tries no second design to leave the model at."""
 
 
 class WholeModel:
     """Runs the whole model at a round's design, and judges what it gives."""
 
     def __init__(self, driver: Driver, assembly: Assembly, tol: float) -> None:
+        """The model must stand as its last whole run left it."""
         self._driver, self._assembly, self._tol = driver, assembly, tol
+        self._model = model = assembly.model
+        self._states = states_of(model)
+        self._states_at_start = self._own_states = self._blocks_states = model.outputs[self._states]
+        objective = model.outputs[model.objective.entries]
+        self._at_start = np.nan_to_num(np.r_[assembly.read_model(), objective], posinf=0, neginf=0)
         self._has_failed, self._runs = False, 0
+        self._post_processing_error: Exception | None = None
         self.was_asked = False
         """Whether the method has offered a design as its answer."""
         self.broken_affine: frozenset[str] = frozenset()
         """The linking components that the last run showed not to be affine after all."""
+        self.other_root = ""
+        """A sentence on a state that a subproblem has on another root than the whole model."""
 
     def run(self, round_: Round) -> str | None:
-        """Leave the model converged at the round's design, or say why it cannot be."""
-        points = [solution.point for solution in round_.solutions]
+        """Leave the model converged at the round's design, or say why it cannot be.
+
+        Its solvers start from its last whole run, as under any other driver. From a subproblem's
+        states, they would confirm whichever root that has wandered to.
+        """
+        model, points = self._model, [solution.point for solution in round_.solutions]
         self._assembly.write_design(points, round_.design)
+        from_blocks, self._blocks_states = model.outputs.copy(), model.outputs[self._states]
+        model.outputs[self._states] = self._own_states
+        solvers = solvers_to_watch(model.root) if len(self._states) else []
+        error = self._try(converging(solvers) if solvers else nullcontext())
+        if len(self._states) and (error or not np.isfinite(model.outputs[self._states]).all()):
+            model.outputs[:] = from_blocks  # which also clears what the failure left elsewhere
+            self._assembly.write_design(points, round_.design)
+            error = self._try(nullcontext())
+        self._post_processing_error = self._assembly.post_processing.reveal()
+        self._has_failed = error is not None
+        if error:
+            return f"the whole model fails at this design: {error}"
+        if np.isfinite(states := model.outputs[self._states]).all():
+            self._own_states = states
+        self.broken_affine = self._assembly.broken_affine()
+        return None
+
+    def _try(self, context: AbstractContextManager) -> Exception | None:
         self._runs += 1
         try:
-            run_model(self._driver)
+            with context:
+                run_model(self._driver)
         except Exception as error:
-            if not is_bad_point(error):
+            if not (isinstance(error, EvaluationError) or is_bad_point(error)):
                 raise
-            self._has_failed = True
-            return f"the whole model fails at this design: {error}"
-        self._has_failed = False
-        self.broken_affine = self._assembly.broken_affine()
+            return error
         return None
 
     def conclude(self, outcome: Outcome, best: Round, fragile: Sequence[int]) -> Outcome:
@@ -57,6 +95,9 @@ class WholeModel:
         error = self._leave(best, fragile)
         if error and error not in outcome.message:
             return replace(outcome, message=f"{outcome.message} Besides, {error}")
+        if failure := self._post_processing_error:
+            besides = f"Besides, post-processing fails at this design, and gives NaN: {failure}"
+            outcome = replace(outcome, message=f"{outcome.message} {besides}")
         bounded_couplings = self._driver.options["couplings"]  # their bounds may be the conflict
         if outcome.status is Status.INFEASIBLE and not bounded_couplings and self._is_feasible():
             reason = "the subproblems do not agree, though this design meets the constraints"
@@ -84,9 +125,9 @@ class WholeModel:
 
     def _is_feasible(self) -> bool:
         """Tell whether the last run met every constraint, by no scale but the constraint's own."""
-        for name, value in self._driver.get_constraint_values(driver_scaling=False).items():
-            value, (lower, upper) = np.ravel(value), constraint_bounds(self._driver, name)
-            if not (np.maximum(lower - value, value - upper) <= _ROUNDING * abs(value)).all():
+        for goal in self._model.constraints:
+            values = self._model.outputs[goal.entries]
+            if not (goal.excess(values) <= _ROUNDING * abs(values)).all():
                 return False
         return not self._has_failed
 
@@ -100,10 +141,8 @@ class WholeModel:
 
     def objective(self) -> float:
         """Return the objective of the last run in the user's units, or NaN if that run failed."""
-        if self._has_failed:
-            return np.nan
-        (value,) = self._driver.get_objective_values(driver_scaling=False).values()
-        return float(np.ravel(value)[0])
+        goal = self._model.objective
+        return np.nan if self._has_failed else goal.stated(self._model.outputs[goal.entries]).item()
 
     def complaint(self, round_: Round) -> str | None:
         """Return what the whole model finds wrong with the round's design, or None."""
@@ -115,52 +154,84 @@ class WholeModel:
             names = ", ".join(f"'{name}'" for name in sorted(self.broken_affine))
             raise Halt(Status.VERIFICATION_FAILED, f"{names} was taken for affine, and is not")
         found = [*self._violations(round_), *self._disagreements(round_)]
+        if not found and (failure := self._post_processing_error):
+            if not is_bad_point(failure):
+                raise failure
+            return f"the whole model fails at this design: {failure}"
+        if found and (sentence := self._on_another_root()):
+            self.other_root = sentence
+            raise Halt(Status.VERIFICATION_FAILED, sentence)
         found.sort(key=lambda item: -np.nan_to_num(item[0], nan=np.inf))
         texts = [text for _, text in found[:_MOST_COMPLAINTS]]
         if len(found) > len(texts):
             texts.append(f"and {len(found) - len(texts)} more")
         return "in the whole model, " + "; ".join(texts) if texts else None
 
-    def _violations(self, round_: Round) -> Iterator[tuple[float, str]]:
-        values = self._driver.get_constraint_values(driver_scaling=False)
-        values = {name: np.ravel(value).astype(float) for name, value in values.items()}
-        for name, sizes in self._constraint_sizes(round_, values).items():
-            value, (lower, upper) = values[name], constraint_bounds(self._driver, name)
-            bounded = np.isfinite(lower) | np.isfinite(upper)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                excess = np.maximum(lower - value, value - upper)
-                met = np.isfinite(value) & (excess <= self._tol * sizes + _ROUNDING * np.abs(value))
-                for i in np.flatnonzero(bounded & ~met):
-                    entry = f"{name}[{i}]" if len(value) > 1 else name
-                    limits = f"[{lower[i]:.9g}, {upper[i]:.9g}]"
-                    yield excess[i] / sizes[i], f"{entry} = {value[i]:.9g} is outside {limits}"
+    def _allowed(self, share: float, terms: Array, users: Array) -> Array:
+        """Return `share` times `tol` of the terms, but no more than the user would overlook.
 
-    def _constraint_sizes(self, round_: Round, values: dict[str, Array]) -> dict[str, Array]:
-        """Return the scale on which the coordination judged each entry, in the user's units."""
+        Where there are no terms, the user's scale counts alone.
+        """
+        overlooked = np.maximum(_ON_USERS_SCALE * self._tol * users, _ROUNDING * terms)
+        return np.minimum(np.where(terms > 0, share * self._tol * terms, np.inf), overlooked)
+
+    def _violations(self, round_: Round) -> Iterator[tuple[float, str]]:
+        terms = self._terms(round_)
+        for goal in self._model.constraints:
+            values = self._model.outputs[goal.entries]
+            allowed = self._allowed(_WITH_GAPS, terms[goal.name], goal.limit_sizes)
+            allowed += _ROUNDING * np.abs(values)
+            excess, bounded = goal.excess(values), np.isfinite([goal.lower, goal.upper]).any(axis=0)
+            for i in np.flatnonzero(bounded & ~(np.isfinite(values) & (excess <= allowed))):
+                entry = f"{goal.name}[{i}]" if len(values) > 1 else goal.name
+                value, lower, upper = goal.stated(np.r_[values[i], goal.lower[i], goal.upper[i]])
+                text = f"{entry} = {value:.9g} is outside [{lower:.9g}, {upper:.9g}]"
+                yield float(excess[i]) / float(allowed[i]), text
+
+    def _terms(self, round_: Round) -> dict[str, Array]:
+        """Return the size of the terms that make up each entry: zero if no variable moves it."""
         layout, matrix = self._assembly.layout, self._assembly.decomposition.master.matrix
         judged = [(layout.rows, abs(matrix) @ round_.sizes)] + [
             (block.constraints, solution.constraint_sizes)
             for block, solution in zip(layout.blocks, round_.solutions, strict=True)
         ]
-        sizes = {name: np.abs(value) for name, value in values.items()}
-        for labels, found in judged:
-            for label, size in zip(labels, found, strict=True):
-                if size > 0 and label.kind == "constraint":
-                    sizes[label.name][label.position] = abs(label.factor) * size
-        return sizes
+        terms = {goal.name: np.zeros(len(goal.entries)) for goal in self._model.constraints}
+        for labels, sizes in judged:
+            for label, size in zip(labels, sizes, strict=True):
+                if label.kind == "constraint" and np.isfinite(size):
+                    terms[label.name][label.position] = size
+        for name, position in self._assembly.unmoved:
+            terms[name][position] = 0.0
+        return terms
 
     def _disagreements(self, round_: Round) -> Iterator[tuple[float, str]]:
-        layout = self._assembly.layout
-        variables = layout.variables, self._assembly.read_model(), round_.design, round_.sizes
-        objective_size = round_.objective_size * len(layout.blocks)
-        pairs = [(layout.objective, self.objective(), round_.objective, objective_size)]
-        pairs += [
-            (label, label.factor * actual + label.offset, found, max(size, abs(found)))
-            for label, actual, found, size in zip(*variables, strict=True)
-            if label.kind == "coupling"
-        ]
-        for label, actual, found, size in pairs:
-            found, size = label.factor * found + label.offset, abs(label.factor) * size
-            if not abs(actual - found) <= _AGREEMENT * self._tol * size + _ROUNDING * abs(found):
-                text = f"{label.text} = {actual:.9g}, where the subproblems found {found:.9g}"
-                yield abs(actual - found) / size, text
+        """Compare the couplings and the objective with the subproblems', in the model's units."""
+        layout, master = self._assembly.layout, self._assembly.decomposition.master
+        assert master.refs is not None
+        goal, labels = self._model.objective, [*layout.variables, layout.objective]
+        actual = np.r_[self._assembly.read_model(), layout.sign * self._model.outputs[goal.entries]]
+        found = np.r_[round_.design, round_.objective]
+        sizes = np.maximum(round_.sizes, np.abs(round_.design))
+        sizes = np.r_[sizes, round_.objective_size * len(layout.blocks)]
+        users = np.abs([found, self._at_start, np.r_[master.refs.variables, goal.refs]]).max(axis=0)
+        allowed = self._allowed(_AGREEMENT, sizes, users) + _ROUNDING * np.abs(found)
+        with np.errstate(invalid="ignore"):
+            errors = np.abs(actual - found) / allowed
+        for at in np.flatnonzero(~(errors <= 1)):
+            if (label := labels[at]).kind in ("coupling", "objective"):
+                whole, parts = label.factor * np.r_[actual[at], found[at]] + label.offset
+                text = f"{label.text} = {whole:.9g}, where the subproblems found {parts:.9g}"
+                yield errors[at], text
+
+    def _on_another_root(self) -> str:
+        """Name a state that the last run found far from where its subproblem has it."""
+        whole, parts = self._model.outputs[self._states], self._blocks_states
+        least = _ON_USERS_SCALE * self._tol * np.abs(self._states_at_start).clip(min=1.0)
+        far = np.maximum(_ANOTHER_ROOT * np.maximum(np.abs(whole), np.abs(parts)), least)
+        for at in np.flatnonzero(np.abs(whole - parts) > far)[:1]:
+            name = self._model.graph.variable_of(self._states[at]).name
+            return (
+                f"the whole model's solver finds {name} = {whole[at]:.6g}, where the subproblems "
+                f"have {parts[at]:.6g}. If its equation has several roots, bound it to one"
+            )
+        return ""
