@@ -15,7 +15,7 @@ class AdaptedDriver(Driver):
     """A constrained optimizer of one objective, over continuous variables on one process."""
 
     iter_count: int
-    _knows_model = False
+    _knows_model = _has_fixed_coloring = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -99,6 +99,14 @@ class AdaptedDriver(Driver):
     def _get_recorder_metadata(self, case_name: str) -> dict[str, Any]:
         return super()._get_recorder_metadata(case_name) | {"msg": self._message}
 
+    def use_fixed_coloring(self, coloring: Any = None) -> None:
+        """Accept the line of a script for another driver. The file need not exist."""
+        self._has_fixed_coloring = True
+
+    def _has_coloring(self) -> bool:
+        """Tell whether the script has asked for a coloring of the whole model's derivatives."""
+        return bool(self._coloring_info.dynamic or self._has_fixed_coloring)
+
     def check_relevance(self) -> None:
         """Say nothing of constraints that no design variable reaches: the partition lists them."""
 
@@ -146,6 +154,23 @@ def nested_problem(name: str, parent: om.Problem) -> om.Problem:
     problem_module._problem_names.remove(problem._name)
     problem._name = name
     return problem
+
+
+def sizes_of_goals(driver: Driver) -> dict[str, list[int]]:
+    """Return the number of entries of each design variable and response, by name."""
+    sizes: dict[str, list[int]] = {}
+    for declared in (driver._designvars, driver._responses):
+        for name, meta in declared.items():
+            sizes.setdefault(name, []).append(int(meta["size"]))
+    return sizes
+
+
+def write_scaling_report(driver: Driver) -> None:
+    """Write OpenMDAO's scaling report if it is active. It waits for totals, which never come."""
+    problem = problem_of(driver)
+    if problem._has_active_report("scaling"):
+        file = problem.get_reports_dir() / "driver_scaling_report.html"
+        driver.scaling_report(outfile=file, show_browser=False, jac=False)
 
 
 def save_state(problem: om.Problem) -> Callable[[], None]:
@@ -197,6 +222,12 @@ class Cases:
         finally:
             driver._message = ""
             self._open_next()
+
+    def skip(self) -> None:
+        """Count an iteration of the driver that is not recorded."""
+        self._stack.pop()
+        self._driver.iter_count += 1
+        self._open_next()
 
     def _open_next(self) -> None:
         self._stack.append((self._driver._get_name(), self._driver.iter_count))

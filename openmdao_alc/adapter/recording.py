@@ -37,6 +37,11 @@ def recorder_paths(problem: om.Problem) -> dict[om.SqliteRecorder, Path]:
     return paths
 
 
+def recorder_names(driver: Driver) -> list[str]:
+    """Return the file of each of the driver's recorders, or its class if it has none."""
+    return [str(getattr(one, "_filepath", type(one).__name__)) for one in driver._rec_mgr]
+
+
 def has_started(recorder: om.SqliteRecorder) -> bool:
     """Return whether the recorder has opened its file."""
     return bool(recorder._database_initialized)

@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cache
 from typing import Any
 
@@ -19,24 +20,31 @@ from ..adapter.postprocessing import PostProcessing
 from ..adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from ..adapter.system import Snapshot, forget_linearizations
 from ..coordination.data.structure import Array, EvaluationError
-from ..evaluation.program import Program
+from ..evaluation.program import Program, Sum
 from ..evaluation.schedule import first_out_of_order
+from ..partition.changes import joined
 from ..partition.cut import Knots
 from ..partition.partition import Partition
 from ..partition.placement import IsAffine
-from ..partition.search import find_partition
+from ..partition.search import find_partition, unsplit
 from .affine import bent_nearby, holds, looks_affine
 from .balances import balances_among, loops_of_states
+from .budgets import lift_budgets
 from .build import Built
 from .entries import Couplings, Entries
 from .explain import describe, tabulate
 from .formulation import Formulation
+from .hidden import HiddenPath, hidden_paths
 from .sums import inner_sums_hold
 
 __all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]
 
 MAX_LINK_SIZE = 1000
 """The most entries of one variable that are linked, unless the user allows more."""
+WIDE_LINKS = 3
+"""A subproblem may have as many links in all as this number of the widest variables."""
+MOST_JOINS = 3
+"""A pass finds one writer for each reader. A model that needs more passes is left whole."""
 
 
 class Assembly:
@@ -46,7 +54,8 @@ class Assembly:
     the model back its values. Nothing else in the model is changed between two calls of a block's
     functions, so these can still be used afterwards.
 
-    `general` names linking components that must not be taken for affine.
+    `general` names linking components that must not be taken for affine. If `differenced`, no
+    block uses its components' partials.
     """
 
     def __init__(
@@ -58,9 +67,15 @@ class Assembly:
         max_link_size: int = MAX_LINK_SIZE,
         general: frozenset[str] = frozenset(),
         has_run: bool = False,
+        differenced: bool = False,
     ) -> None:
         self._driver, self._wanted, self._couplings = driver, partition, couplings
         self._max_link_size, self._general, self._has_run = max_link_size, general, has_run
+        self._all_differenced = differenced
+        self._with_hidden_paths: set[str] = set()
+        self._totals: dict[int, Sum] = {}
+        self.joins = 0
+        """How often subproblems have been joined, for what only running them showed."""
 
     def __enter__(self) -> Assembly:
         refuse_unsupported(self._driver)
@@ -130,6 +145,75 @@ class Assembly:
             broken += results
         return frozenset(model.graph.components[n].path for n in model.graph.producers(broken))
 
+    def find_hidden_paths(self) -> list[HiddenPath]:
+        """Return blocks that pass values to each other outside OpenMDAO's connections."""
+        if len(self.decomposition.blocks) == 1:
+            return []
+        as_run = Snapshot(self.model)
+        paths = hidden_paths(self.model, self._built)
+        as_run.restore()
+        return paths
+
+    def join_hidden(self, paths: Sequence[HiddenPath]) -> None:
+        """Join each writer with its reader, and difference them together."""
+        names = [block.name for block in self.decomposition.blocks]
+        cause = "'{1}' reads a file or a global that '{0}' writes"
+        causes = [cause.format(names[path.writer], names[path.reader]) for path in paths]
+        with self._naming_the_driver():
+            for path, text in zip(paths, causes, strict=True):
+                if path.feeds_back or self._wanted:
+                    remedy = "" if path.feeds_back else ", or leave out the partition option"
+                    raise ValueError(
+                        f"{text}, so they cannot be optimized apart. Pass the values through a "
+                        f"connection, or give each its own file{remedy}."
+                    )
+        pairs = [(path.writer, path.reader) for path in paths]
+        reasons = {
+            max(pair): f"is joined, for {text}" for pair, text in zip(pairs, causes, strict=True)
+        }
+        self._with_hidden_paths.update(names[at] for pair in pairs for at in pair)
+        self._join(pairs, reasons, causes[0])
+        more = f" (and {len(paths) - 1} more like it)" if len(paths) > 1 else ""
+        om.issue_warning(
+            f"{causes[0]}{more}, so they are joined, and differenced together. To keep them apart, "
+            "pass the values through a connection.",
+            prefix=self._driver.msginfo,
+            category=om.DriverWarning,
+        )
+
+    def join_with_sources(self, state: int) -> None:
+        """Spare the subproblem that solves for the entry `state` its copies of couplings.
+
+        They go where the coupled model never does, and may carry the state to another root.
+        """
+        partition, graph = self._partition, self.model.graph
+        at = partition.home.get(graph.producer[state])
+        if at is None or self._wanted:
+            return
+        sources = {partition.home.get(n, at) for n in graph.producers(partition.needs[at])} - {at}
+        cause = f"copies carried '{graph.variable_of(state).name}' to another root"
+        reasons = {max(source, at): f"is joined, for {cause}" for source in sources}
+        if sources:
+            self._join([(source, at) for source in sources], reasons, cause)
+
+    def _join(self, pairs: list[tuple[int, int]], reasons: dict[int, str], cause: str) -> None:
+        self.joins += 1
+        partition = self._partition
+        can_join = self.joins <= MOST_JOINS and np.max(pairs) < len(partition.subproblems)
+        if can_join:  # else the master's block is among them
+            partition = joined(partition, pairs, reasons)
+        if can_join and len(partition.subproblems) > 1:
+            old, new = self._partition, partition
+            self._with_hidden_paths = {
+                new.subproblems[new.home[number]].name
+                for number, at in old.home.items()
+                if old.subproblems[at].name in self._with_hidden_paths
+            }
+        else:
+            partition, self._totals = unsplit(self.model.graph, cause), {}
+            self._all_differenced |= bool(self._with_hidden_paths)
+        self._build(partition, Snapshot(self.model))
+
     def _decompose(self) -> None:
         model = self.model
         self._designed = np.array(sorted(model.graph.design))
@@ -160,21 +244,31 @@ class Assembly:
         if asked or loops:
             knots = {number: loops[number] for number in balances_among(model, bounds, loops)}
             partition = self._find_partition(lambda members: is_affine(tuple(members)), knots)
-        self._formulation = Formulation(model, bounds, partition, self._general)
+        partition, self._totals = lift_budgets(
+            model, bounds, partition, self._wanted or (), self._general
+        )
+        self._build(partition, just_run)
+        self._warn(partition)
+
+    def _build(self, partition: Partition, just_run: Snapshot) -> None:
+        model, self._partition = self.model, partition
+        self._formulation = Formulation(model, self._bounds, partition, self._general, self._totals)
         just_run.restore()  # the probes have moved some inputs
-        self._built = built = Built(self._formulation, entries)
+        every = {share.name for share in self._formulation.shares}
+        differenced = every if self._all_differenced else self._with_hidden_paths
+        self._built = built = Built(self._formulation, copy(self._entries), differenced)
         just_run.restore()
         self.decomposition, self.layout = built.decomposition, built.layout
         self.partition = tabulate(partition, self._formulation, self.layout)
         with self._naming_the_driver():
             self._refuse_wide({link.name: link.size for link in self.partition.links})
+            self._refuse_many({s.name: s.links for s in self.partition.summaries})
             if not any(len(block.start) for block in self.decomposition.blocks):
                 names = dict.fromkeys(model.graph.variable_of(e).name for e in self._designed)
                 raise ValueError(
                     f"no design variable ({', '.join(map(repr, names))}) reaches the objective or "
                     "a constraint, so there is nothing to optimize. Check the connections."
                 )
-        self._warn(partition)
 
     def _keep_within_bounds(self) -> None:
         outputs, entries, at = self.model.outputs, self._entries, self._designed
@@ -185,8 +279,12 @@ class Assembly:
         with self._naming_the_driver():
             partition = find_partition(graph, is_affine, knots, self._wanted)
             readers = Counter(entry for needs in partition.needs for entry in needs)
-            linked = (e for e, count in readers.items() if count > 1 or e not in graph.design)
-            self._refuse_wide(Counter(graph.variable_of(entry).name for entry in linked))
+            linked = {e for e, count in readers.items() if count > 1 or e not in graph.design}
+            self._refuse_wide(Counter(graph.variable_of(entry).name for entry in sorted(linked)))
+            subproblems = zip(partition.subproblems, partition.needs, strict=True)
+            self._refuse_many(
+                {one.name: len(needs.intersection(linked)) for one, needs in subproblems}
+            )
         return partition
 
     def _refuse_wide(self, sizes: Mapping[str, int]) -> None:
@@ -197,6 +295,16 @@ class Assembly:
                     f"{self._max_link_size}. Time grows with the cube of a link's size. Use the "
                     "partition option to put the systems that exchange it into one subproblem, or "
                     "raise max_link_size."
+                )
+
+    def _refuse_many(self, counts: Mapping[str, int]) -> None:
+        for name, count in counts.items():
+            if count > WIDE_LINKS * self._max_link_size:
+                raise ValueError(
+                    f"subproblem '{name}' would have {count} links, and may have {WIDE_LINKS} "
+                    f"times max_link_size, which is {self._max_link_size}. Time grows with the "
+                    "cube of their number. Use the partition option to join it with the "
+                    "subproblems that it exchanges most with, or raise max_link_size."
                 )
 
     def _run_from_start(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from ..coordination.data.structure import Array, Block, Decomposition, Master, Refs
 from ..evaluation.program import Program, Sum
+from .differenced import DifferencedProgram
 from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
@@ -24,8 +26,11 @@ class Built:
     variables. Its rows are the linking constraints, and then the definitions of the sums.
     """
 
-    def __init__(self, formulation: Formulation, entries: Entries) -> None:
-        self._formulation, self._entries = formulation, entries
+    def __init__(
+        self, formulation: Formulation, entries: Entries, differenced: Container[str]
+    ) -> None:
+        """The blocks named in `differenced` do not use their components' partials."""
+        self._formulation, self._entries, self._differenced = formulation, entries, differenced
         self._model, shares = formulation.model, formulation.shares
         design = self._model.graph.design
         entries.add_sums(formulation.sums)
@@ -50,6 +55,7 @@ class Built:
         self.variables = [sorted(share.variables) for share in shares]
         """The entry of each block's variables."""
         self.programs: list[Program] = []
+        self.responses: list[list[Sum]] = []
         blocks, layouts = zip(*map(self._block, range(len(shares))), strict=True)
         self.decomposition = Decomposition(blocks, self._master(rows))
         objective = goal_label("objective", self._model.objective, 0)
@@ -91,10 +97,10 @@ class Built:
         ]
         lower, upper = self._entries.lower[variables], self._entries.upper[variables]
         inputs = [carrier.get(entry, entry) for entry in variables]
-        program = Program(
-            self._model, share.members, inputs, responses, (lower, upper), zeroed(inner)
-        )
+        kind = DifferencedProgram if share.name in self._differenced else Program
+        program = kind(self._model, share.members, inputs, responses, (lower, upper), zeroed(inner))
         self.programs.append(program)
+        self.responses.append(responses)
 
         layout = BlockLayout(
             share.name,

@@ -64,18 +64,24 @@ class Formulation:
     """Who computes what, still in terms of the model's entries."""
 
     def __init__(
-        self, model: Model, bounds: Bounds, partition: Partition, general: frozenset[str]
+        self,
+        model: Model,
+        bounds: Bounds,
+        partition: Partition,
+        general: frozenset[str],
+        totals: dict[int, Sum],
     ) -> None:
+        """`totals` are the outputs of linking components that subproblems read."""
         self.model, self.graph, self._bounds = model, model.graph, bounds
         self.shares = [
             Share(subproblem.name, list(subproblem.members), set(needs))
             for subproblem, needs in zip(partition.subproblems, partition.needs, strict=True)
         ]
         self._home = dict(partition.home)
-        self.affine: dict[int, Sum] = {}
+        self.affine = dict(totals)
         """The responses and sums that linking components compute as affine functions."""
-        self.sums: dict[int, Sum] = {}
-        """The sums that nonlinear functions read, in place of their terms."""
+        self.sums = dict(totals)
+        """The sums that subproblems or nonlinear functions read, in place of their terms."""
         self.inner: dict[int, Sum] = {}
         """Those of them that are no output. They are numbered on from the model's entries."""
         self.nonlinear: set[int] = set()
@@ -148,6 +154,10 @@ class Formulation:
                 knowers[entry].add(at)
         known = common_knowers(self.model, members, knowers)
         self._local = {entry: min(known[entry]) for entry in self.nonlinear if known.get(entry)}
+        adders = graph.producers(self.sums)  # which would overwrite a subproblem's copies
+        for entry in list(self._local) if adders else ():
+            if not adders.isdisjoint(graph.feeding([graph.producer[entry]], linking)):
+                del self._local[entry]
         self.nonlinear -= self._local.keys()
         for at, number in {(at, graph.producer[entry]) for entry, at in self._local.items()}:
             share = self.shares[at]
@@ -155,8 +165,9 @@ class Formulation:
 
     def _add_master_block(self, linking: set[int], general: frozenset[str]) -> None:
         model, results = self.model, sorted(self.nonlinear)
-        members, inputs, self.sums = split_off_sums(model, self._bounds, linking, results, general)
-        self.affine |= self.sums
+        members, inputs, sums = split_off_sums(model, self._bounds, linking, results, general)
+        self.affine |= sums
+        self.sums |= sums
         if general.isdisjoint(self.graph.components[number].path for number in members):
             terms = sorted(inputs - self.sums.keys())
             found = inner_sums(model, self._bounds, members, terms, results)

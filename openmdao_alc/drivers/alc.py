@@ -14,7 +14,7 @@ from ..coordination.methods.classic.centralized import Centralized
 from ..coordination.methods.classic.relaxation import distribute, relax_linking
 from ..coordination.methods.classic.sequential import Sequential
 from ..coordination.methods.newton.newton import newton
-from .base import DecompositionDriver, positive
+from .base import DecompositionDriver, a_number, positive
 
 CITATION = """
 @article{Tosserams_block_separable_2008,
@@ -112,6 +112,7 @@ class ALCDriver(DecompositionDriver):
             types=(float, int),
             allow_none=True,
             lower=1.0,
+            check_valid=a_number,
             desc="The factor by which a weight grows. None lets the method choose.",
         )
         declare(
@@ -121,6 +122,7 @@ class ALCDriver(DecompositionDriver):
             allow_none=True,
             lower=0.0,
             upper=1.0,
+            check_valid=a_number,
             desc="A weight grows unless its gap shrinks by this factor. None: the method chooses.",
         )
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,6 +23,8 @@ from ..adapter.driver import (
     finish_setup,
     problem_of,
     save_state,
+    sizes_of_goals,
+    write_scaling_report,
 )
 from ..adapter.recording import has_recorders
 from ..adapter.relay import keep_off_disk
@@ -30,6 +34,7 @@ from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
 from ..coordination.local.tasks import Executor
 from ..coordination.loop import Method, coordinate
+from ..coordination.session import Halt
 from ..execution.mpi_site import site_for
 from ..execution.options import declare_execution_options
 from ..execution.ranks import do_without_petsc
@@ -41,19 +46,23 @@ from ..reporting.plugin import report
 from ..reporting.record import Record, describe_problem
 from ..subproblems.subproblems import Subproblems
 from .debrief import Debrief, Trace
-from .hotstart import Checkpoint, RecorderFiles
+from .former import declare_former_options, warn_of_former_settings
+from .hotstart import PARTITION_RULES, Checkpoint, RecorderFiles
 from .journal import Journal
 from .result import CoordinationResult, conclude
 from .verification import WholeModel
-
-_OF_OTHER_DRIVERS = ("optimizer", "singular_jac_behavior", "singular_jac_tol", "print_results")
-"""Options that a script may have set for the driver that this one replaces."""
 
 
 def positive(name: str, value: float | None) -> None:
     """Check an option whose value, if it has one, must be above zero."""
     if value is not None and not 0 < value < float("inf"):
         raise ValueError(f"Option '{name}' must be a positive number, and is {value}.")
+
+
+def a_number(name: str, value: float | None) -> None:
+    """Check an option whose limits NaN would slip through."""
+    if value is not None and not math.isfinite(value):
+        raise ValueError(f"Option '{name}' must be a finite number, and is {value}.")
 
 
 class DecompositionDriver(AdaptedDriver):
@@ -64,6 +73,8 @@ class DecompositionDriver(AdaptedDriver):
         self.result: CoordinationResult = CoordinationResult(self)
         self.opt_settings: dict[str, Any] = {}
         """Ignored, with a warning: a script may fill it for the driver that this one replaces."""
+        self.fail = False
+        """Whether the last run failed, as OpenMDAO's own drivers have it."""
         self._files = RecorderFiles()
         self._subproblems = Subproblems()
         self._assembly: Assembly | None = None
@@ -131,13 +142,17 @@ class DecompositionDriver(AdaptedDriver):
         """Optimize the model, and return whether that failed."""
         self.result.reset()
         self._journal = self._history = None
+        self.fail = True
         try:
-            with self._site() as site, ExitStack() as stack:
+            with self._site() as site:
                 self._method()
                 refuse_unsupported(self)
                 check_starts(self)
-                self._warn_of_ignored_settings()
-                self._optimize(site, stack)
+                warn_of_former_settings(self, self._has_coloring())
+                with ExitStack() as stack:
+                    journal = self._optimize(site, stack)
+                if journal.failure:  # only now, so that the model keeps the best design
+                    raise journal.failure
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
             self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
@@ -145,7 +160,8 @@ class DecompositionDriver(AdaptedDriver):
             if self._journal:  # OpenMDAO writes its reports only after a run that returns
                 report(problem_of(self))
             raise
-        return self.result.exit_status != Status.SUCCESS.name
+        self.fail = self.result.exit_status != Status.SUCCESS.name
+        return self.fail
 
     # OpenMDAO's hooks.
 
@@ -159,7 +175,7 @@ class DecompositionDriver(AdaptedDriver):
             desc="Tolerance on the scaled inconsistency and on optimality alike.",
         )
         declare(
-            "maxiter", 200, types=Integral, lower=1, desc="The most rounds, rejected ones included."
+            "maxiter", 200, types=Integral, lower=0, desc="The most rounds, rejected ones included."
         )
         declare(
             "time_limit",
@@ -207,8 +223,7 @@ class DecompositionDriver(AdaptedDriver):
             desc="Keep every point that each subproblem evaluates, for History.iterations().",
         )
         declare_execution_options(self.options, self._on_run_parallel)
-        for name in _OF_OTHER_DRIVERS:
-            declare(name, None, desc="Ignored. It lets a script for another driver run as it is.")
+        declare_former_options(self.options)
 
     def _on_setup(self) -> None:
         self._assembly = None
@@ -238,18 +253,6 @@ class DecompositionDriver(AdaptedDriver):
 
     # The run. Under MPI, every rank goes through it.
 
-    def _warn_of_ignored_settings(self) -> None:
-        ignored = [f"'{name}'" for name in _OF_OTHER_DRIVERS if self.options[name] is not None]
-        if self.opt_settings:
-            ignored.append("opt_settings")
-        if ignored:
-            om.issue_warning(
-                f"ignoring what is meant for another driver: {', '.join(ignored)}. To choose "
-                "the optimizer of a subproblem, call set_subproblem_driver().",
-                prefix=self.msginfo,
-                category=om.DriverWarning,
-            )
-
     def _warn_of_bounds(self, couplings: list[str]) -> None:
         if couplings:
             om.issue_warning(
@@ -268,12 +271,30 @@ class DecompositionDriver(AdaptedDriver):
         return site_for(problem_of(self), self.options)
 
     def _partition_options(self) -> dict[str, Any]:
-        return {key: self.options[key] for key in ("partition", "couplings", "max_link_size")}
+        options = {key: self.options[key] for key in ("partition", "couplings", "max_link_size")}
+        return options | {"differenced": self.options["gradient_method"] != "openmdao"}
 
-    def _assemble(self, stack: ExitStack, general: frozenset[str], has_run: bool) -> Assembly:
-        """Split the model. An exception that unwinds `stack` gives the model back its state."""
+    def _assemble(
+        self,
+        site: Site,
+        stack: ExitStack,
+        general: frozenset[str] = frozenset(),
+        has_run: bool = False,
+        strayed: int | None = None,
+    ) -> Assembly:
+        """Split the model. An exception that unwinds `stack` gives the model back its state.
+
+        `strayed` is a state that a subproblem has had on another root than the whole model.
+        """
         options = self._partition_options()
-        assembly = stack.enter_context(Assembly(self, **options, general=general, has_run=has_run))
+        with site.turn():
+            assembly = Assembly(self, **options, general=general, has_run=has_run)
+            stack.enter_context(assembly)
+            if strayed is not None:
+                assembly.join_with_sources(strayed)
+        while paths := site.on_root(assembly.find_hidden_paths):
+            with site.turn():
+                assembly.join_hidden(paths)
         self._assembly, self._assembled_with = assembly, repr(options)
         self._subproblems.attach(problem_of(self), assembly)
         return assembly
@@ -284,57 +305,73 @@ class DecompositionDriver(AdaptedDriver):
             return self._assembly
         finish_setup(self)
         with self._site().aside(), ExitStack() as stack:
-            return self._assemble(stack, frozenset(), has_run=False)
+            return self._assemble(Site(problem_of(self), self.options), stack)  # this rank alone
 
-    def _optimize(self, site: Site, stack: ExitStack) -> None:
-        settings = self._settings()
-        checkpoint = site.on_root(self._files.read) if self.options["hotstart_file"] else None
+    def _optimize(self, site: Site, stack: ExitStack) -> Journal:
+        settings, checkpoint = self._settings(), None
+        if self.options["hotstart_file"]:
+            checkpoint = site.on_root(partial(self._files.read, sizes_of_goals(self)))
         general = checkpoint.general if checkpoint else frozenset()
         self.iter_count = max(self.iter_count, self._files.first_case())
         journal = self._journal = Journal(self, stack.enter_context(Cases(self)), site.is_root)
-        with site.turn():
-            assembly = self._assemble(stack, general, has_run=False)
+        assembly = self._assemble(site, stack, general)
+        if site.is_root:
+            write_scaling_report(self)
         return_to_start = save_state(problem_of(self))
-        has_changed_root = False
+        strayed: int | None = None
         while True:
-            decomposition, restart = self._begin(site, assembly, general, checkpoint, journal)
+            decomposition, restart, checkpoint = self._begin(
+                site, assembly, general, checkpoint, journal
+            )
             whole = WholeModel(self, assembly, settings.tol)
+            if not settings.maxiter:
+                outcome = self._stay_at_start(site, decomposition, journal, whole)
+                break
             outcome = self._coordinate(
                 site, decomposition, settings, restart, checkpoint, journal, whole
             )
             settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
             can_repeat = settings.maxiter > 0 and outcome.status is not Status.TIME_LIMIT
+            has_strayed = strayed is None and whole.strayed is not None
             if outcome.best is None:
                 return_to_start()
-            changes_root = bool(whole.other_root) and can_repeat and not has_changed_root
-            if (
-                outcome.best
-                and outcome.status is not Status.SUCCESS
-                and not (changes_root or (whole.broken_affine and can_repeat))
+            elif outcome.status is not Status.SUCCESS and not (
+                can_repeat and (has_strayed or whole.broken_affine)
             ):
                 with site.turn():
                     outcome = whole.conclude(outcome, outcome.best, journal.fragile())
-            if changes_root:
-                has_changed_root = True
-                journal.say("\nA subproblem found another root. Going on from the whole model's.\n")
-            elif whole.broken_affine <= general or not can_repeat:
+            if not (can_repeat and (has_strayed or whole.broken_affine - general)):
                 break
+            if has_strayed:
+                strayed = whole.strayed
+                journal.say("\nA subproblem found another root. Going on from the whole model's.\n")
             else:
                 names = ", ".join(sorted(whole.broken_affine))
                 journal.say(f"\nNot affine after all, so going into the master: {names}\n")
             if not whole.was_asked:
                 return_to_start()  # the false prediction may have led anywhere
             general, checkpoint = general | whole.broken_affine, None
-            with site.turn():
-                assembly = self._assemble(stack, general, has_run=True)
+            assembly = self._assemble(site, stack, general, has_run=True, strayed=strayed)
 
         self._subproblems.hold(outcome.best)
-        if outcome.best is not None:
+        if outcome.best is not None or not self.options["maxiter"]:
             self.result.objective = whole.objective()
         self._history = journal.end(outcome, self.result.objective)
         conclude(self.result, self._history, journal.costs)
         if outcome.best and outcome.status is Status.SUCCESS and self.options["couplings"]:
             self._warn_of_bounds(whole.couplings_on_bounds(outcome.best))
+        return journal
+
+    def _stay_at_start(
+        self, site: Site, decomposition: Decomposition, journal: Journal, whole: WholeModel
+    ) -> Outcome:
+        blocks, master = decomposition.blocks, decomposition.master
+        with site.turn():
+            error = whole.run_at([block.start for block in blocks], master.start)
+        message = "'maxiter' is 0, so the model was only run at its start. Raise it to optimize."
+        message += f" Besides, {error}" if error else ""
+        journal.charge(costs := [Cost()] * len(blocks))
+        return Outcome(Status.ITERATION_LIMIT, message, None, 0, costs)
 
     def _begin(
         self,
@@ -343,19 +380,26 @@ class DecompositionDriver(AdaptedDriver):
         general: frozenset[str],
         checkpoint: Checkpoint | None,
         journal: Journal,
-    ) -> tuple[Decomposition, Restart | None]:
-        """Make sure that the run can go ahead, and only then let it touch a recorded file."""
+    ) -> tuple[Decomposition, Restart | None, Checkpoint | None]:
+        """Make sure that the run can go ahead, and only then let it touch a recorded file.
+
+        The checkpoint is handed back if what its subproblems had learned is of use to these.
+        """
         self._subproblems.check_drivers()
         self._check(assembly.decomposition)
         decomposition, restart = assembly.decomposition, None
         header = self._header(assembly, general)
         if checkpoint:
-            decomposition, restart = checkpoint.resume(decomposition, header)
-            journal.say(f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n")
+            going_on = f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n"
+            if checkpoint.fits_by_name_only(header):
+                decomposition, checkpoint = checkpoint.start_by_name(decomposition, header), None
+            else:
+                decomposition, restart = checkpoint.resume(decomposition, header)
+            journal.say(going_on)
         if site.is_root:
             self._files.release()
         journal.begin(assembly, header | {"after_round": restart.number if restart else None})
-        return decomposition, restart
+        return decomposition, restart, checkpoint
 
     def _header(self, assembly: Assembly, general: frozenset[str]) -> Record:
         described = assembly.describe()
@@ -364,6 +408,9 @@ class DecompositionDriver(AdaptedDriver):
             "method": self._method()[0],
             "tol": self.options["tol"],
             "general": sorted(general),
+            "sizes": sizes_of_goals(self),
+            "rules": PARTITION_RULES,
+            "joins": assembly.joins,
             "partition": {
                 key: described[key] for key in ("table", "decisions", "links", "functions")
             },
@@ -392,6 +439,8 @@ class DecompositionDriver(AdaptedDriver):
                 executor.run(recalls, checkpoint.last_number)
 
             def observe(round_: Round) -> None:
+                if journal.failure:  # a round later, so that the one which was lost counts
+                    raise Halt(Status.ITERATION_LIMIT, "a recorder has failed")
                 task = Debrief(with_curvature=round_.accepted and has_recorders(self))
                 answers: dict[int, tuple[Record, Cost]] = {}
                 if traced or task.with_curvature:

@@ -11,10 +11,13 @@ import openmdao.api as om
 
 from ..adapter.recording import HeldRecorder, has_started, next_case_number, recorder_paths
 from ..coordination.data.records import Restart
-from ..coordination.data.structure import Array, Decomposition
+from ..coordination.data.structure import Array, Block, Decomposition, Master
 from ..reporting.case_file import read_runs
-from ..reporting.record import Record, first_difference
+from ..reporting.record import Record, first_difference, labels_of
 from .debrief import Recall
+
+PARTITION_RULES = 2
+"""Goes up whenever a release splits some model differently. The first release recorded none."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,44 @@ class Checkpoint:
             for index, part in enumerate(self.round["subproblems"])
             if "curvature" in part
         }
+
+    def fits_by_name_only(self, header: Record) -> bool:
+        """Tell whether `header` is of the same problem, and is laid out otherwise by no edit.
+
+        Another release may split a model differently, and another OpenMDAO order its variables.
+        """
+        old = self.header
+        if not first_difference(old, header) or _problem(old) != _problem(header):
+            return False
+        by_other_rules = old.get("rules") != header["rules"]
+        return (
+            by_other_rules
+            or bool(old["joins"] or header["joins"])
+            or _systems(old) == _systems(header)
+        )
+
+    def start_by_name(self, decomposition: Decomposition, header: Record) -> Decomposition:
+        """Return the problem that `header` describes, started from the recorded design."""
+        spans = [part["variables"] for part in self.header["subproblems"]]
+        points = [part["point"] for part in self.round["subproblems"]]
+        recorded: dict[tuple, float] = {}
+        for own, point in zip(
+            [*spans, self.header["variables"]], [*points, self.round["design"]], strict=True
+        ):
+            recorded.update(zip(_keys(own), _array(point), strict=True))
+
+        def start(part: Block | Master, own: list[Record]) -> Array:
+            found = [
+                recorded.get(key, old) for key, old in zip(_keys(own), part.start, strict=True)
+            ]
+            return np.clip(_array(found), part.lower, part.upper)
+
+        blocks = [
+            replace(block, start=start(block, part["variables"]))
+            for block, part in zip(decomposition.blocks, header["subproblems"], strict=True)
+        ]
+        master = decomposition.master
+        return Decomposition(blocks, replace(master, start=start(master, header["variables"])))
 
     def resume(
         self, decomposition: Decomposition, header: Record
@@ -80,6 +121,7 @@ class RecorderFiles:
         self._held: dict[om.SqliteRecorder, HeldRecorder] = {}
         self._hotstart: Path | None = None
         self._is_recorded = self._has_rounds = False
+        self._gone_on_in: Path | None = None
 
     def guard(self, problem: om.Problem, given: str | os.PathLike | None, is_root: bool) -> None:
         """Find the file `given`, and hold its recorders; away from the root rank, hold them all."""
@@ -95,18 +137,24 @@ class RecorderFiles:
             if waiting and (self._is_hotstart(path) or not is_root):
                 self._held[recorder] = HeldRecorder(recorder, path)
 
-    def read(self) -> Checkpoint | None:
-        """Return where to go on from: nowhere, if this is the first run to record into the file."""
+    def read(self, sizes: Record) -> Checkpoint | None:
+        """Return where to go on from: nowhere, if this is the first run to record into the file.
+
+        A script may solve one model in several `sizes`, as it refines a grid. Each goes on from its
+        own last run, and a new one starts afresh if this driver has just been at the file.
+        """
         path = self._hotstart
         if path is None or (self._is_recorded and not path.exists()):
             return None
         runs = read_runs(path)
         self._has_rounds = bool(runs)
-        for run in reversed(runs):
+        fitting = [run for run in runs if run.header.get("sizes", sizes) == sizes]
+        has_been_here = self._gone_on_in == path
+        for run in reversed(fitting if fitting or has_been_here else runs):
             for record in reversed(run.rounds):
                 if record["accepted"] and "subproblems" in record:
                     return Checkpoint(path, run.header, record, run.rounds[-1]["number"])
-        if self._is_recorded:
+        if self._is_recorded or has_been_here:
             return None
         raise ValueError(
             f"hotstart_file '{path}' holds no accepted round to go on from. "
@@ -120,6 +168,7 @@ class RecorderFiles:
 
     def release(self) -> None:
         """Let the recorders at their files."""
+        self._gone_on_in = self._hotstart
         while self._held:
             _, held = self._held.popitem()
             held.release(keep_cases=self._has_rounds and self._is_hotstart(held.path))
@@ -139,6 +188,29 @@ def _locate(given: str | os.PathLike, problem: om.Problem, recorded: list[Path])
     found = [place for place in places if place.exists()]
     own = [place for place in places if place in recorded]
     return next(iter([place for place in own if place in found] or found or own or places))
+
+
+def _keys(spans: list[Record]) -> list[tuple]:
+    """Return what identifies each value, in any partition."""
+    return [
+        (label.name, label.position, label.block if label.kind == "support" else None)
+        for label in labels_of(spans)
+    ]
+
+
+def _problem(header: Record) -> tuple[bool, set[tuple]]:
+    """Return the objective's sense, and the entries of design variables and responses."""
+    spans = [header["objective"], *header["variables"], *header["constraints"]]
+    for part in header["subproblems"]:
+        spans += [*part["variables"], *part["constraints"]]
+    kinds = {"design": "design", "shared": "design", "constraint": "limit", "objective": "aim"}
+    labels = (label for label in labels_of(spans) if label.kind in kinds)
+    entries = {(kinds[label.kind], label.name, label.position, label.units) for label in labels}
+    return header["objective"]["factor"] < 0, entries
+
+
+def _systems(header: Record) -> dict[str, set[str]]:
+    return {p["name"]: set(p["systems"]) for p in header["subproblems"] if not p["in_master"]}
 
 
 def _array(values: list) -> Array:

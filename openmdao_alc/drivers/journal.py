@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sqlite3
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..adapter.driver import AdaptedDriver, Cases
-from ..adapter.recording import has_recorders
+from ..adapter.recording import has_recorders, recorder_names
 from ..assembly.assembly import Assembly
 from ..coordination.data.records import Cost, Outcome, Round, SolveStatus
 from ..reporting import progress, record
@@ -24,7 +25,9 @@ class Journal:
     def __init__(self, driver: AdaptedDriver, cases: Cases, is_root: bool) -> None:
         self.run = Run()
         self.costs: dict[str, Cost] = {}
-        self._cases = cases
+        self.failure: OSError | None = None
+        """Why a recorder could not write. Nothing is recorded after that."""
+        self._driver, self._cases = driver, cases
         self._prints = is_root and driver.options["disp"]
         self.records = is_root and bool(has_recorders(driver) or driver.options["debug_print"])
         self._started = time.perf_counter()
@@ -41,7 +44,7 @@ class Journal:
         self._assembly = assembly
         self._names = [block.name for block in assembly.decomposition.blocks]
         if self.run.rounds:  # the method counts from 1 again, and the user's rounds go on
-            self._earlier = self.run.rounds[-1]["number"]
+            self._earlier = self._last_round()
             header = header | {"after_round": self._earlier}
         self._unwritten = {"header": header}
         self.run.add(self._unwritten)
@@ -60,7 +63,9 @@ class Journal:
             responses = [solution.values for solution in round_.solutions]
             self._assembly.write_design(points, round_.design, responses)
             state = {"state": round_.state} if round_.accepted else {}
-            self._write({"round": described | state})
+            self._write({"round": described | state}, f"round {round_.number}")
+        else:
+            self._cases.skip()
         label = self._assembly.layout.objective
         objective = label.factor * round_.objective + label.offset
         self.say(progress.round_line(round_, objective, seconds, self._names))
@@ -89,12 +94,24 @@ class Journal:
         if self.records:
             if np.isfinite(objective):
                 self._cases.add_derivatives()
-            self._write(message)
+            self._write(message, f"the result, after round {self._last_round()}")
         history = History(self.run)
         if self._prints:
             self.say(progress.summary(history, objective, self.costs))
         return history
 
-    def _write(self, message: Record) -> None:
-        self._cases.record(record.encode(self._unwritten | message))
+    def _last_round(self) -> int:
+        return int(self.run.rounds[-1]["number"]) if self.run.rounds else 0
+
+    def _write(self, message: Record, what: str) -> None:
+        try:
+            self._cases.record(record.encode(self._unwritten | message))
+        except (OSError, sqlite3.Error) as error:
+            files = " or ".join(f"'{name}'" for name in recorder_names(self._driver))
+            self.failure = OSError(
+                f"{self._driver.msginfo}: {what} could not be recorded in {files}: {error}. The "
+                "Problem holds the best design so far. Make the file writable, with room on its "
+                "disk, and run the driver again."
+            )
+            self.failure.__cause__, self.records = error, False
         self._unwritten = {}

@@ -51,24 +51,28 @@ class WholeModel:
         """Whether the method has offered a design as its answer."""
         self.broken_affine: frozenset[str] = frozenset()
         """The linking components that the last run showed not to be affine after all."""
-        self.other_root = ""
-        """A sentence on a state that a subproblem has on another root than the whole model."""
+        self.strayed: int | None = None
+        """The entry of a state that a subproblem has on another root than the whole model."""
 
     def run(self, round_: Round) -> str | None:
-        """Leave the model converged at the round's design, or say why it cannot be.
+        """Leave the model converged at the round's design, or say why it cannot be."""
+        return self.run_at([solution.point for solution in round_.solutions], round_.design)
+
+    def run_at(self, points: Sequence[Array], design: Array) -> str | None:
+        """Do the same at the blocks' `points` and the master's `design`.
 
         Its solvers start from its last whole run, as under any other driver. From a subproblem's
         states, they would confirm whichever root that has wandered to.
         """
-        model, points = self._model, [solution.point for solution in round_.solutions]
-        self._assembly.write_design(points, round_.design)
+        model = self._model
+        self._assembly.write_design(points, design)
         from_blocks, self._blocks_states = model.outputs.copy(), model.outputs[self._states]
         model.outputs[self._states] = self._own_states
         solvers = solvers_to_watch(model.root) if len(self._states) else []
         error = self._try(converging(solvers) if solvers else nullcontext())
         if len(self._states) and (error or not np.isfinite(model.outputs[self._states]).all()):
             model.outputs[:] = from_blocks  # which also clears what the failure left elsewhere
-            self._assembly.write_design(points, round_.design)
+            self._assembly.write_design(points, design)
             error = self._try(nullcontext())
         self._post_processing_error = self._assembly.post_processing.reveal()
         self._has_failed = error is not None
@@ -159,7 +163,6 @@ class WholeModel:
                 raise failure
             return f"the whole model fails at this design: {failure}"
         if found and (sentence := self._on_another_root()):
-            self.other_root = sentence
             raise Halt(Status.VERIFICATION_FAILED, sentence)
         found.sort(key=lambda item: -np.nan_to_num(item[0], nan=np.inf))
         texts = [text for _, text in found[:_MOST_COMPLAINTS]]
@@ -224,12 +227,13 @@ class WholeModel:
                 yield errors[at], text
 
     def _on_another_root(self) -> str:
-        """Name a state that the last run found far from where its subproblem has it."""
+        """Note and name a state that the last run found far from where its subproblem has it."""
         whole, parts = self._model.outputs[self._states], self._blocks_states
         least = _ON_USERS_SCALE * self._tol * np.abs(self._states_at_start).clip(min=1.0)
         far = np.maximum(_ANOTHER_ROOT * np.maximum(np.abs(whole), np.abs(parts)), least)
         for at in np.flatnonzero(np.abs(whole - parts) > far)[:1]:
-            name = self._model.graph.variable_of(self._states[at]).name
+            self.strayed = int(self._states[at])
+            name = self._model.graph.variable_of(self.strayed).name
             return (
                 f"the whole model's solver finds {name} = {whole[at]:.6g}, where the subproblems "
                 f"have {parts[at]:.6g}. If its equation has several roots, bound it to one"

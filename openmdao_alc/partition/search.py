@@ -19,6 +19,7 @@ NEARLY_ALL = 0.8
 """A subproblem with this part of all the subproblems' values is opened in its turn."""
 TRIMMED = 0.9
 """If this much of it is still in one piece, opening it has gained nothing."""
+_NO_TWO = "no two of its systems have design variables of their own or form a coupling loop"
 
 
 def find_partition(
@@ -39,7 +40,7 @@ def find_partition(
 
 def _search(graph: ModelGraph, is_affine: IsAffine, knots: Knots) -> Partition:
     """Go down until the model splits, and then into a subproblem that is nearly all of it."""
-    note = "no two of its systems have design variables of their own or form a coupling loop"
+    note = _NO_TWO
     if knots:
         note = f"'{graph.components[min(knots)].path}' needs its whole loop to find its state"
     depths = dict.fromkeys(sorted(graph.live), 0)
@@ -49,7 +50,11 @@ def _search(graph: ModelGraph, is_affine: IsAffine, knots: Knots) -> Partition:
         cut, is_top = Cut(graph, systems, knots), max(depths.values()) == 1
         for eager in (False, True):
             partition = place(cut, is_affine, eager, inner=not is_top)
-            if len(partition.subproblems) < 2 or (best and not _is_finer(partition, best)):
+            if len(partition.subproblems) < 2:
+                if note == _NO_TWO:
+                    note = _why_one(cut, partition) or note
+                continue
+            if best and not _is_finer(partition, best):
                 continue
             if not is_top and (
                 fault := _too_wide(cut, partition, best) or _too_central(partition, is_affine)
@@ -136,6 +141,29 @@ def _too_central(partition: Partition, is_affine: IsAffine) -> str:
     ):
         largest = max(linking, key=lambda number: len(graph.components[number].outputs))
         return f"'{graph.components[largest].path}' would leave most of the work to the master"
+    return ""
+
+
+def unsplit(graph: ModelGraph, note: str) -> Partition:
+    """Return the partition that has one subproblem, for the reason in `note`."""
+    partition = _whole(graph, "model", note)
+    return replace(partition, decisions=[*partition.decisions, *_idle_systems(graph)])
+
+
+def _why_one(cut: Cut, partition: Partition) -> str:
+    """Return why systems that could each be a subproblem are in one, if there are such."""
+    designed = {path for node in cut.nodes if node.own for path in node.paths}
+    if len(designed) > 1:
+        for decision in partition.decisions:
+            if decision.role is Role.EXPANDER and decision.system in designed:
+                return f"'{decision.system}' {decision.reason}"
+            if decision.role is Role.LINKING and decision.system in designed:
+                return f"'{decision.system}' is affine, and so a linking function"
+    for node in cut.nodes:
+        for number in node.members if len(node.paths) > 1 else ():
+            if not cut.graph.live.isdisjoint(cut.graph.components[number].ties):
+                path = cut.graph.components[number].path
+                return f"'{path}' reads a discrete output that depends on the design"
     return ""
 
 

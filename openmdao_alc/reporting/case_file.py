@@ -65,7 +65,9 @@ def read_runs(path: Path) -> list[Run]:
             continue
         if "header" in message:
             last = runs[-1].rounds[-1]["number"] if runs and runs[-1].rounds else None
-            if last is None or message["header"]["after_round"] != last:
+            header = message["header"]
+            goes_on = last is not None and header["after_round"] == last
+            if not goes_on or runs[-1].header.get("sizes") not in (None, header.get("sizes")):
                 runs.append(Run())
         if not runs:
             raise _damaged(path, "its first case is missing")

@@ -181,7 +181,10 @@ def test_no_success_unless_the_whole_model_agrees(output, change, complaint):
     [
         {"tol": 0.0},
         {"tol": float("nan")},
-        {"maxiter": 0},
+        {"maxiter": -1},
+        {"time_limit": float("nan")},
+        {"beta": float("nan")},
+        {"gamma": float("nan")},
         {"method": "Newton"},
         {"initial_weight": -1.0},
         {"beta": 0.5},

@@ -187,7 +187,7 @@ def test_a_subproblem_on_another_root_does_not_confirm_itself():
         def _coordinate(self, site, decomposition, *others):
             if self.strays:
                 self.strays -= 1
-                program = decomposition.blocks[1].functions
+                program = decomposition.blocks[-1].functions
                 for run in program.export_states()[0]:
                     run.values[np.isclose(run.values, prob["s"])] *= -1
             return super()._coordinate(site, decomposition, *others)
