@@ -60,7 +60,7 @@ def affine_sums(
     with probing(model, program.entries):
         base = program.values(start)
         exact = program.linearization.exact
-        found = program.jacobian(start) if exact else _secants(program, start, base, within)
+        found = program.sparse_jacobian(start) if exact else _secants(program, start, base, within)
         slopes = sparse.csr_array(found)
         slopes.eliminate_zeros()
         affine = np.ones(len(results), bool)
@@ -73,7 +73,7 @@ def affine_sums(
                     return {}
         if exact:
             with suppress(EvaluationError):  # of a row that is not affine
-                affine &= _same_slopes(sparse.csr_array(program.jacobian(point)), slopes)
+                affine &= _same_slopes(sparse.csr_array(program.sparse_jacobian(point)), slopes)
         constants = _constants(base, slopes, start).tolist()
         entries, weights = np.array(inputs)[slopes.indices].tolist(), slopes.data.tolist()
         return {

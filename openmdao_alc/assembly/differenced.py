@@ -34,10 +34,6 @@ class DifferencedProgram(Program):
         rows, columns = map(np.arange, self._shape)
         self._differences = Differences(self.trial, rows, columns, settings, bounds)
 
-    def jacobian(self, point: Array) -> Array:
-        """Return the derivatives at `point`, a row a response."""
-        return self.sparse_jacobian(point)
-
     def sparse_jacobian(self, point: Array) -> Array:
         """Return the derivatives at `point`. Differences know of no zeros."""
         self._differences.linearize_at(np.array(point, float), self.values(point))
