@@ -42,6 +42,17 @@ def recorder_names(driver: Driver) -> list[str]:
     return [str(getattr(one, "_filepath", type(one).__name__)) for one in driver._rec_mgr]
 
 
+def iteration_counts(problem: om.Problem) -> list[int]:
+    """Return how often each system has run, which numbers the cases that it records."""
+    return [system.iter_count for system in problem.model.system_iter(include_self=True)]
+
+
+def set_iteration_counts(problem: om.Problem, counts: list[int]) -> None:
+    """Go on from the `iteration_counts` of the same model in another process."""
+    for system, count in zip(problem.model.system_iter(include_self=True), counts, strict=True):
+        system.iter_count = count
+
+
 def has_started(recorder: om.SqliteRecorder) -> bool:
     """Return whether the recorder has opened its file."""
     return bool(recorder._database_initialized)

@@ -19,6 +19,7 @@ from ..adapter.graph import Model, run_model
 from ..adapter.postprocessing import PostProcessing
 from ..adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from ..adapter.system import Snapshot, forget_linearizations
+from ..coordination.data.records import Cost
 from ..coordination.data.structure import Array, EvaluationError
 from ..evaluation.program import Program, Sum
 from ..evaluation.schedule import first_out_of_order
@@ -54,8 +55,8 @@ class Assembly:
     the model back its values. Nothing else in the model is changed between two calls of a block's
     functions, so these can still be used afterwards.
 
-    `general` names linking components that must not be taken for affine. If `differenced`, no
-    block uses its components' partials.
+    `general` names linking components that must not be taken for affine. With another
+    `gradient_method` than OpenMDAO's, no block uses its components' partials.
     """
 
     def __init__(
@@ -67,11 +68,11 @@ class Assembly:
         max_link_size: int = MAX_LINK_SIZE,
         general: frozenset[str] = frozenset(),
         has_run: bool = False,
-        differenced: bool = False,
+        gradient_method: str = "openmdao",
     ) -> None:
         self._driver, self._wanted, self._couplings = driver, partition, couplings
         self._max_link_size, self._general, self._has_run = max_link_size, general, has_run
-        self._all_differenced = differenced
+        self._all_differenced = gradient_method != "openmdao"
         self._with_hidden_paths: set[str] = set()
         self._totals: dict[int, Sum] = {}
         self.joins = 0
@@ -153,6 +154,10 @@ class Assembly:
         paths = hidden_paths(self.model, self._built)
         as_run.restore()
         return paths
+
+    def probe_costs(self) -> list[Cost]:
+        """Return what each block has spent outside the coordination."""
+        return [Cost(evaluations=probe.evaluations) for probe in self._built.probes]
 
     def join_hidden(self, paths: Sequence[HiddenPath]) -> None:
         """Join each writer with its reader, and difference them together."""

@@ -15,7 +15,7 @@ from .differenced import DifferencedProgram
 from .entries import Entries, goal_label
 from .formulation import Formulation, Row, Share
 from .layout import BlockLayout, Label, Layout
-from .probes import move, probing
+from .probes import BlockProbe
 from .sums import value_of, zeroed
 
 
@@ -56,6 +56,7 @@ class Built:
         """The entry of each block's variables."""
         self.programs: list[Program] = []
         self.responses: list[list[Sum]] = []
+        self.probes: list[BlockProbe] = []
         blocks, layouts = zip(*map(self._block, range(len(shares))), strict=True)
         self.decomposition = Decomposition(blocks, self._master(rows))
         objective = goal_label("objective", self._model.objective, 0)
@@ -127,6 +128,7 @@ class Built:
             refs=Refs(self._entries.refs[variables], _limit_sizes(share.constraints)),
             families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )
+        self.probes.append(BlockProbe(block, program))
         return self._forgive_round_off(block, program, share.constraints), layout
 
     def _forgive_round_off(self, block: Block, program: Program, rows: list[Row]) -> Block:
@@ -135,8 +137,9 @@ class Built:
         lower, upper = block.constraint_lower.copy(), block.constraint_upper.copy()
         missed = np.flatnonzero((values < lower) | (values > upper)).tolist()
         missed = [at for at in missed if rows[at].is_nearly_met(values[at])]
-        with probing(self._model, program.entries):
-            moved = move(block, program) if missed else None
+        as_run = self._model.outputs[program.entries]
+        moved = self.probes[-1].move() if missed else None
+        self._model.outputs[program.entries] = as_run
         if moved is None:
             return block
         for at in missed:

@@ -18,7 +18,6 @@ from ..adapter.solvers import iterates
 from ..coordination.data.structure import Array
 from ..partition.graph import ancestors
 from .build import Built
-from .probes import move, responses_at
 from .sums import value_of
 
 ABOVE_NOISE = 10.0
@@ -47,14 +46,14 @@ def hidden_paths(model: Model, built: Built) -> list[HiddenPath]:
 class _Search:
     def __init__(self, model: Model, built: Built) -> None:
         self._model, self._built, self._outputs = model, built, model.outputs.copy()
-        self._blocks, self._programs = built.decomposition.blocks, built.programs
+        self._blocks, self._probes = built.decomposition.blocks, built.probes
         members = [[model.number_of[p] for p in block.systems] for block in built.layout.blocks]
         hosts = Counter(number for numbers in members for number in numbers)
         self._members = [[n for n in numbers if hosts[n] == 1] or numbers for numbers in members]
         self._order = sorted(range(len(members)), key=lambda at: min(self._members[at]))
         self._as_run: dict[int, Array] = {}
         # Last to first, so that each is evaluated while the earlier ones are still at the start.
-        self._moved = {at: move(self._blocks[at], self._programs[at]) for at in self._order[::-1]}
+        self._moved = {at: self._probes[at].move() for at in self._order[::-1]}
 
     def paths(self) -> list[HiddenPath]:
         suspects = sorted({*self._changed_by_earlier(), *self._changed_by_later()})
@@ -139,7 +138,7 @@ class _Search:
     def _evaluate(self, at: int, moved: bool) -> Array:
         """Return a block's responses at its start or its moved point, all NaN if it fails."""
         there = self._moved[at] if moved else None
-        found = responses_at(self._programs[at], there.point if there else self._blocks[at].start)
+        found = self._probes[at].at(there.point if there else self._blocks[at].start)
         return np.full(len(self._built.responses[at]), np.nan) if found is None else found
 
     def _in_whole_run(self, at: int) -> Array:

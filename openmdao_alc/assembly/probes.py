@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 import openmdao.api as om
 
 from ..adapter.graph import Model
-from ..coordination.data.structure import Array, Block, Indices
+from ..coordination.data.structure import Array, Block, EvaluationError, Indices
 from ..evaluation.program import Program
 
 Bounds = tuple[Array, Array]
 
 NUDGE = 0.03
-"""How far `move` goes, in sizes of the variables: a code that prints three digits shows it."""
+"""How far a block is moved, in sizes of the variables: a code that prints three digits shows it."""
+NEARLY_ZERO = 1e-6
+"""A start below this share of a variable's ``ref`` or span says nothing of its size."""
 COUPLING_FACTOR = 10.0
 """How far the user's own code is probed from a coupling's value, whose range nobody has stated."""
 _FORMULAS = (om.ExecComp, om.AddSubtractComp, om.MuxComp)
@@ -79,23 +81,31 @@ class Moved(NamedTuple):
     responses: Array
 
 
-def move(block: Block, program: Program) -> Moved | None:
-    """Evaluate a block with every variable moved a little, or return None if it cannot be."""
-    assert block.refs is not None
-    start, bounds = block.start, (block.lower, block.upper)
-    typical = np.minimum(block.refs.variables, block.upper - block.lower)
-    sizes = np.where(np.abs(start) > NUDGE**4 * typical, np.abs(start), typical)
-    step = NUDGE * sizes * np.random.default_rng(0).uniform(0.5, 1.0, len(start))
-    for way in (step, -step):
-        point = np.clip(start + step_within(start, way, bounds), *bounds)
-        if (responses := responses_at(program, point)) is not None:
-            return Moved(point, responses)
-    return None
+class BlockProbe:
+    """Evaluates a block outside the rounds, and leaves the block as it was."""
 
+    def __init__(self, block: Block, program: Program) -> None:
+        self._block, self._program = block, program
+        self.evaluations = 0
 
-def responses_at(program: Program, point: Array) -> Array | None:
-    """Return the responses at `point` if they are finite, and leave the block as it was."""
-    with probing():
-        if np.isfinite(responses := program.trial(point)).all():
-            return responses
-    return None
+    def move(self) -> Moved | None:
+        """Evaluate it with every variable moved a little, or return None if it cannot be."""
+        block = self._block
+        assert block.refs is not None
+        start, bounds = block.start, (block.lower, block.upper)
+        typical = np.minimum(block.refs.variables, block.upper - block.lower)
+        sizes = np.where(np.abs(start) > NEARLY_ZERO * typical, np.abs(start), typical)
+        step = NUDGE * sizes * np.random.default_rng(0).uniform(0.5, 1.0, len(start))
+        for way in (step, -step):
+            point = np.clip(start + step_within(start, way, bounds), *bounds)
+            if (responses := self.at(point)) is not None:
+                return Moved(point, responses)
+        return None
+
+    def at(self, point: Array) -> Array | None:
+        """Return the responses at `point`, or None if it is a failed point."""
+        self.evaluations += 1
+        with suppress(EvaluationError), np.errstate(all="ignore"):
+            if np.isfinite(responses := self._program.trial(point)).all():
+                return responses
+        return None

@@ -26,7 +26,7 @@ from ..adapter.driver import (
     sizes_of_goals,
     write_scaling_report,
 )
-from ..adapter.recording import has_recorders
+from ..adapter.recording import has_recorders, iteration_counts, set_iteration_counts
 from ..adapter.relay import keep_off_disk
 from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
 from ..coordination.data.records import Cost, Outcome, Restart, Round, Status
@@ -271,8 +271,8 @@ class DecompositionDriver(AdaptedDriver):
         return site_for(problem_of(self), self.options)
 
     def _partition_options(self) -> dict[str, Any]:
-        options = {key: self.options[key] for key in ("partition", "couplings", "max_link_size")}
-        return options | {"differenced": self.options["gradient_method"] != "openmdao"}
+        keys = "partition", "couplings", "max_link_size", "gradient_method"
+        return {key: self.options[key] for key in keys}
 
     def _assemble(
         self,
@@ -295,6 +295,9 @@ class DecompositionDriver(AdaptedDriver):
         while paths := site.on_root(assembly.find_hidden_paths):
             with site.turn():
                 assembly.join_hidden(paths)
+        if len(assembly.decomposition.blocks) > 1:  # the root alone has probed them
+            problem = problem_of(self)
+            set_iteration_counts(problem, site.on_root(partial(iteration_counts, problem)))
         self._assembly, self._assembled_with = assembly, repr(options)
         self._subproblems.attach(problem_of(self), assembly)
         return assembly
@@ -325,7 +328,7 @@ class DecompositionDriver(AdaptedDriver):
             )
             whole = WholeModel(self, assembly, settings.tol)
             if not settings.maxiter:
-                outcome = self._stay_at_start(site, decomposition, journal, whole)
+                outcome = self._stay_at_start(site, decomposition, whole)
                 break
             outcome = self._coordinate(
                 site, decomposition, settings, restart, checkpoint, journal, whole
@@ -363,15 +366,14 @@ class DecompositionDriver(AdaptedDriver):
         return journal
 
     def _stay_at_start(
-        self, site: Site, decomposition: Decomposition, journal: Journal, whole: WholeModel
+        self, site: Site, decomposition: Decomposition, whole: WholeModel
     ) -> Outcome:
         blocks, master = decomposition.blocks, decomposition.master
         with site.turn():
             error = whole.run_at([block.start for block in blocks], master.start)
         message = "'maxiter' is 0, so the model was only run at its start. Raise it to optimize."
         message += f" Besides, {error}" if error else ""
-        journal.charge(costs := [Cost()] * len(blocks))
-        return Outcome(Status.ITERATION_LIMIT, message, None, 0, costs)
+        return Outcome(Status.ITERATION_LIMIT, message, None, 0, [Cost()] * len(blocks))
 
     def _begin(
         self,
@@ -399,6 +401,7 @@ class DecompositionDriver(AdaptedDriver):
         if site.is_root:
             self._files.release()
         journal.begin(assembly, header | {"after_round": restart.number if restart else None})
+        journal.charge(site.on_root(assembly.probe_costs))
         return decomposition, restart, checkpoint
 
     def _header(self, assembly: Assembly, general: frozenset[str]) -> Record:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import openmdao.api as om
+from driver.test_hidden_paths import FLOW, MESH, OTHER, codes
 from execution.parts import ExternalPart, bits, solve, squares
 from models import zoo
 from mpi4py import MPI
@@ -64,6 +65,11 @@ def external(**options):
     places = set()
     prob = squares(ExternalPart, hook=lambda part: places.add(str(Path.cwd())))
     return bits(solve(prob, **options)), sorted(places), str(Path.cwd())
+
+
+def hidden_path(**options):
+    prob = codes(MESH, OTHER, FLOW)
+    return bits(solve(prob, private_folders=True, **options)), prob.driver.partition.subproblems
 
 
 def absolute_paths(**options):

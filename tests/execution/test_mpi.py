@@ -17,7 +17,7 @@ from openmdao_alc import read_history
 MPIEXEC = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
 LOOPBACK = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo"]
 SAME_AS_SERIAL = ["optima", "iteration_limit", "own_starts"]
-SCENES = ["resumed", "printing", "external", "absolute_paths", "errors", "refusals"]
+SCENES = ["resumed", "printing", "external", "absolute_paths", "hidden_path", "errors", "refusals"]
 
 
 def launch(folder, ranks, scenes, **variables):
@@ -92,6 +92,12 @@ def test_external_codes_do_not_collide(job):
     assert not Path(private).exists()
     assert [seen["absolute_paths"] for seen in job.seen] == [serial, serial]
     assert "both write" in job.errors
+
+
+def test_every_rank_joins_a_writer_with_its_reader(job, scenes):
+    serial, subproblems = scenes.hidden_path()
+    assert serial["status"] == "SUCCESS" and list(subproblems) == ["c0", "c1"]
+    assert [seen["hidden_path"] for seen in job.seen] == [[serial, subproblems]] * 2
 
 
 def test_an_error_on_one_rank_is_raised_on_all(job):
