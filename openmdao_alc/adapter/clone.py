@@ -14,7 +14,9 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import openmdao.api as om
 from openmdao.recorders.case_recorder import CaseRecorder
+from openmdao.utils.jax_utils import _jax_register_pytree_class
 from openmdao.utils.mpi import FakeComm
 from openmdao.utils.options_dictionary import OptionsDictionary
 from scipy import sparse
@@ -28,15 +30,38 @@ def dumps(thing: object) -> bytes:
     buffer, limit = io.BytesIO(), sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, _RECURSION_LIMIT))
     try:
-        _ExactPickler(buffer, protocol=4).dump(thing)
+        pickler = _ExactPickler(buffer)
+        pickler.dump(_Arrival(thing, pickler.jax_classes))
     finally:
         sys.setrecursionlimit(limit)
     return buffer.getvalue()
 
 
+class _Arrival:
+    """Unpickles as `thing`, once JAX has been told of the classes that were met in pickling it."""
+
+    def __init__(self, thing: object, jax_classes: list[type]) -> None:
+        self._contents = thing, jax_classes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _register, self._contents
+
+
+def _register(thing: object, jax_classes: list[type]) -> object:
+    for kind in jax_classes:  # OpenMDAO does this in final_setup, which a clone does not repeat
+        _jax_register_pytree_class(kind)
+    return thing
+
+
 class _ExactPickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, protocol=4)
+        self.jax_classes: list[type] = []
+
     def reducer_override(self, thing: Any) -> Any:
         kind = type(thing)
+        if isinstance(thing, om.JaxExplicitComponent | om.JaxImplicitComponent):
+            self.jax_classes.append(kind)
         if kind is weakref.ref:
             return _reference, (thing(),)
         if kind is np.ndarray:
