@@ -120,7 +120,10 @@ class Model:
         source = root._conn_global_abs_in2out[name]
         entries = self.entries[source]
         sources = np.arange(entries.start, entries.stop)
-        picked = root.get_conn_graph().get_src_index_array(name)
+        if hasattr(root, "get_conn_graph"):
+            picked = root.get_conn_graph().get_src_index_array(name)
+        elif (picked := root._var_abs2meta["input"][name]["src_indices"]) is not None:
+            picked = picked.shaped_array()  # before OpenMDAO 3.43
         if picked is not None:
             sources = sources[np.ravel(picked)]
         units = root._var_abs2meta["output"][source]["units"]
