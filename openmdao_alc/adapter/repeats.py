@@ -18,6 +18,12 @@ from .graph import Model
 from .solvers import solves_residuals
 
 
+def is_repeatable(component: System) -> bool:
+    """Tell whether a component's outputs follow from its vector of inputs alone."""
+    is_discrete = component._discrete_inputs or component._discrete_outputs
+    return isinstance(component, om.ExplicitComponent) and not is_discrete
+
+
 def run_needlessly(model: Model, system: System) -> set[int]:
     """Return the explicit components that the solver of `system` may run twice on one input."""
     graph, components = model.graph, model.components
@@ -33,11 +39,7 @@ def run_needlessly(model: Model, system: System) -> set[int]:
                 if source >= number:
                     left_out.add(number)
         left_out = reach(left_out, readers.__getitem__)
-    return {
-        number
-        for number in members - left_out
-        if not (components[number]._discrete_inputs or components[number]._discrete_outputs)
-    }
+    return {number for number in members - left_out if is_repeatable(components[number])}
 
 
 class _Remembered:
@@ -61,10 +63,11 @@ class _Remembered:
 @contextmanager
 def without_repeats(components: Sequence[System]) -> Iterator[None]:
     """Within the context, these explicit components compute only when their inputs have changed."""
+    new = [component for component in components if "_compute_wrapper" not in vars(component)]
     try:
-        for component in components:
+        for component in new:
             component._compute_wrapper = _Remembered(component)
         yield
     finally:
-        for component in components:
+        for component in new:
             vars(component).pop("_compute_wrapper", None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..adapter.judges import NOISE
 from ..adapter.partials import Differencing, Partials, has_partials, is_implicit
+from ..adapter.repeats import is_repeatable, without_repeats
 from ..adapter.solvers import NotConverged, solves_itself
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError
@@ -26,6 +27,9 @@ RISES = 10
 """Sweeps are given up after this many that did not improve on the best."""
 NEWTON_STEPS = 60
 HALVINGS = 12
+"""Of one Newton step."""
+ALL_HALVINGS = 60
+"""A solve that needs more than this many is crawling, and the optimizer had better step back."""
 
 
 class Loop:
@@ -35,6 +39,8 @@ class Loop:
         self._frame, self._item = frame, item
         self.units = [frame.unit(path) for path in item.paths]
         self._components = [frame.component(number) for number in item.members]
+        systems = (unit.system for unit in self._components if item.newton)
+        self._repeated = [system for system in systems if is_repeatable(system)]
         self._guesses = frame.guesses(item.paths)
         self._name = ", ".join(f"'{path}'" for path in item.paths)
         self._rows = np.concatenate([frame.rows(unit) for unit in self._components])
@@ -49,6 +55,10 @@ class Loop:
 
     def run(self, values: Array) -> None:
         """Converge the loop's slots of `values`, which hold the first guess."""
+        with without_repeats(self._repeated):
+            self._converge(values)
+
+    def _converge(self, values: Array) -> None:
         given = self._rows[~self._free]
         last, designed = values[self._unknown], values[given]
         if self._item.newton or self._guesses:
@@ -110,7 +120,7 @@ class Loop:
     def _newton(self, values: Array, lower: Array, upper: Array) -> None:
         """Damp each step until the next one, with the same matrix, would be shorter."""
         unknown, (parts, equations) = self._unknown, self._equations
-        residuals = self._residuals(values)
+        residuals, halvings = self._residuals(values), 0
         for _ in range(NEWTON_STEPS):
             if not residuals.any():
                 return
@@ -137,6 +147,8 @@ class Loop:
             else:
                 if length <= NOISE and np.all((lower < here + step) & (here + step < upper)):
                     return  # no part of so short a step helps, because the residuals are noisy
+                break
+            if (halvings := halvings + halving) > ALL_HALVINGS:
                 break
         raise NotConverged(f"Newton's method did not converge on {self._name}")
 
