@@ -6,12 +6,15 @@ it has a price and shares, and the total becomes a master variable that the othe
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Container
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Sequence
+
+from networkx.utils import UnionFind
 
 from ..adapter.graph import Model
 from ..evaluation.program import Sum
 from ..partition.changes import as_linking
+from ..partition.graph import ModelGraph, ancestors
 from ..partition.partition import Partition
 from .affine import affine_sums, looks_affine
 from .probes import Bounds, are_formulas
@@ -24,40 +27,72 @@ def lift_budgets(
     kept: Container[str],
     general: frozenset[str],
 ) -> tuple[Partition, dict[int, Sum]]:
-    """Return the partition without the subproblems that only add up a budget, and their totals.
+    """Return the partition with the systems that add up a budget as linking ones, and the totals.
 
     The subproblems in `kept` stay, as do those that hold a component in `general`.
     """
-    graph, totals = model.graph, dict[int, Sum]()
+    graph, totals, terms = model.graph, dict[int, Sum](), set[int]()
     limited = {entry for goal in model.constraints for entry in goal.entries.tolist()}
     hosts = Counter(number for one in partition.subproblems for number in one.members)
-    readers = Counter(entry for needs in partition.needs for entry in needs)
+    readers, systems = defaultdict(set), defaultdict(list)
+    for at, needs in enumerate(partition.needs):
+        for entry in needs:
+            readers[entry].add(at)
+    for decision in partition.decisions:
+        for name in decision.subproblems:
+            systems[name].append(decision.system)
 
-    def sources(entries: set[int]) -> set[int]:
-        return {partition.home[number] for number in graph.producers(entries)}
+    def owners(entries: Iterable[int], adder: int, others_read: set[int]) -> set[int]:
+        """Return the subproblems that compute `entries`, or that alone would design them."""
+        found = {partition.home[number] for number in graph.producers(entries)}
+        for entry in graph.design.intersection(entries):
+            users = readers[entry] - (set() if entry in others_read else {adder})
+            found |= users if len(users) == 1 else set()
+        return found
 
-    lifted, terms = [], set[int]()
+    lifted = []
     for at, (name, members) in enumerate(partition.subproblems):
-        needs, components = partition.needs[at], [graph.components[n] for n in members]
-        if name in kept or len(sources(needs)) < 2 or any(hosts[n] > 1 for n in members):
+        fed = readers.keys() & _outputs(graph, members)
+        if name in kept or not fed or any(hosts[number] > 1 for number in members):
             continue
-        outputs = [entry for component in components for entry in component.outputs]
-        fed, budgets = readers.keys() & outputs, limited.intersection(outputs)
-        if not (fed and budgets) or any(c.path in general or c.ties for c in components):
+        adders = _connected(graph, members, systems[name], graph.producers(fed))
+        needs, others_read = graph.needs(adders), graph.needs(set(members) - set(adders))
+        budgets = limited & _outputs(graph, adders)
+        if not budgets or len(owners(needs, at, others_read)) < 2:
+            continue
+        if any(graph.components[n].path in general or graph.components[n].ties for n in members):
             continue
         if not (needs.isdisjoint(totals) and terms.isdisjoint(fed)):
             continue  # a total of totals, which may feed back into itself
-        is_designed = any(readers[entry] == 1 for entry in needs & graph.design)
-        if is_designed and not (
-            are_formulas(model, members) and looks_affine(model, bounds, members)
+        if any(readers[entry] == {at} for entry in (needs & graph.design) - others_read) and not (
+            are_formulas(model, adders) and looks_affine(model, bounds, adders)
         ):
-            continue
-        sums = affine_sums(model, bounds, members, sorted(fed | budgets))
-        shared = (len(sources(set(sums[entry].terms))) > 1 for entry in budgets & sums.keys())
-        if fed <= sums.keys() and any(shared):
+            continue  # a discipline, with design variables of its own
+        sums = affine_sums(model, bounds, adders, sorted(fed | budgets))
+        shared = (owners(sums[entry].terms, at, others_read) for entry in budgets & sums.keys())
+        if fed <= sums.keys() and any(len(users) > 1 for users in shared):
             totals |= {entry: sums[entry] for entry in fed}
             terms |= needs
-            lifted.append(at)
-    for at in reversed(lifted):
-        partition = as_linking(partition, at, "adds up a budget, whose total is linked as a sum")
+            lifted.append((at, adders))
+    for at, adders in reversed(lifted):
+        reason = "adds up a budget, whose total is linked as a sum"
+        partition = as_linking(partition, at, adders, reason)
     return partition, totals
+
+
+def _outputs(graph: ModelGraph, members: Iterable[int]) -> set[int]:
+    return {entry for number in members for entry in graph.components[number].outputs}
+
+
+def _connected(
+    graph: ModelGraph, members: Sequence[int], systems: Sequence[str], starts: set[int]
+) -> list[int]:
+    """Return the `members` that share one of `systems` with `starts`, or are connected to them."""
+    inside, whole = set(members), set(systems)
+    together = UnionFind(members)
+    for number in members:
+        path = graph.components[number].path
+        system = next((p for p in (path, *ancestors(path)) if p in whole), path)
+        together.union(number, system, *inside.intersection(graph.upstream[number]))
+    roots = {together[number] for number in starts}
+    return [number for number in members if together[number] in roots]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from networkx.utils import UnionFind
 
+from .graph import ancestors
 from .partition import Decision, Partition, Role, Subproblem
 
 
@@ -40,16 +41,34 @@ def joined(
     return replace(partition, subproblems=subproblems, home=home, decisions=decisions)
 
 
-def as_linking(partition: Partition, gone: int, reason: str) -> Partition:
-    """Return the partition in which a subproblem that repeats nothing is a linking function."""
-    name, members = partition.subproblems[gone]
+def as_linking(partition: Partition, at: int, numbers: Sequence[int], reason: str) -> Partition:
+    """Return the partition in which whole systems of a subproblem are linking functions.
+
+    What is left of the subproblem is named after its first system.
+    """
+    (name, members), components = partition.subproblems[at], partition.graph.components
+    paths = {p for n in numbers for p in (components[n].path, *ancestors(components[n].path))}
+    rest = sorted(set(members) - set(numbers))
+    left = [
+        d.system for d in partition.decisions if name in d.subproblems and d.system not in paths
+    ]
+    kept = [Subproblem(left[0] if name in paths else name, rest)] if rest else []
+
+    def decide(decision: Decision) -> Decision:
+        if name not in decision.subproblems:
+            return decision
+        if decision.system in paths:
+            return Decision(decision.system, Role.LINKING, (), reason)
+        if decision.system == kept[0].name != name:
+            why = "computes terms of its own from a budget's design variables"
+            return Decision(decision.system, Role.SUBPROBLEM, (kept[0].name,), why)
+        return decision._replace(subproblems=(kept[0].name,))
+
+    home = {n: own - (own > at and not rest) for n, own in partition.home.items()}
     return replace(
         partition,
-        subproblems=[other for other in partition.subproblems if other.name != name],
-        home={number: at - (at > gone) for number, at in partition.home.items() if at != gone},
-        linking=sorted([*partition.linking, *members]),
-        decisions=[
-            Decision(d.system, Role.LINKING, (), reason) if name in d.subproblems else d
-            for d in partition.decisions
-        ],
+        subproblems=[*partition.subproblems[:at], *kept, *partition.subproblems[at + 1 :]],
+        home={number: home[number] for number in home.keys() - set(numbers)},
+        linking=sorted([*partition.linking, *numbers]),
+        decisions=[decide(decision) for decision in partition.decisions],
     )

@@ -164,6 +164,13 @@ def test_a_budget_in_a_sizing_loop_has_a_price_and_shares(name, unit, more):
     }
 
 
+def test_masses_that_are_design_variables_have_shares_too():
+    result = solve(sizing_loop(engine="db = 4 / b", total="W = 1.5 + ma + b"))
+    assert result.success and result.objective == pytest.approx(3, rel=1e-5)
+    assert result.prices["W"] == pytest.approx([-0.9], rel=1e-3)
+    assert result.shares["W"]["engine"] == pytest.approx([2], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "driver",
     [
