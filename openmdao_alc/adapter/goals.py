@@ -145,7 +145,7 @@ def read_goals(
         def bound(side: str, missing: float) -> Array:
             side = side if meta.get("equals") is None else "equals"
             given = spread(meta.get(side), missing)
-            if _STORES_SCALED:
+            if _STORES_SCALED and meta.get(side) is not None:
                 unscaled = given / scalers - spread(meta["adder"], 0.0)
                 given = np.where(np.abs(given) == _NO_BOUND, given, unscaled)
             given[np.abs(given) > _NO_BOUND / 2] *= np.inf  # scaling may have rounded the mark

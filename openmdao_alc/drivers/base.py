@@ -385,19 +385,17 @@ class DecompositionDriver(AdaptedDriver):
     ) -> tuple[Decomposition, Restart | None, Checkpoint | None]:
         """Make sure that the run can go ahead, and only then let it touch a recorded file.
 
-        The checkpoint is handed back if what its subproblems had learned is of use to these.
+        The checkpoint is handed back as it applies to these subproblems.
         """
         self._subproblems.check_drivers()
         self._check(assembly.decomposition)
         decomposition, restart = assembly.decomposition, None
         header = self._header(assembly, general)
         if checkpoint:
-            going_on = f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n"
             if checkpoint.fits_by_name_only(header):
-                decomposition, checkpoint = checkpoint.start_by_name(decomposition, header), None
-            else:
-                decomposition, restart = checkpoint.resume(decomposition, header)
-            journal.say(going_on)
+                checkpoint = checkpoint.by_name(decomposition, header)
+            decomposition, restart = checkpoint.resume(decomposition, header)
+            journal.say(f"Going on from round {checkpoint.round['number']} of {checkpoint.path}\n")
         if site.is_root:
             self._files.release()
         journal.begin(assembly, header | {"after_round": restart.number if restart else None})

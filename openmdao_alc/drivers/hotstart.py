@@ -11,7 +11,7 @@ import openmdao.api as om
 
 from ..adapter.recording import HeldRecorder, has_started, next_case_number, recorder_paths
 from ..coordination.data.records import Restart
-from ..coordination.data.structure import Array, Block, Decomposition, Master
+from ..coordination.data.structure import Array, Decomposition
 from ..reporting.case_file import read_runs
 from ..reporting.record import Record, first_difference, labels_of
 from .debrief import Recall
@@ -59,28 +59,35 @@ class Checkpoint:
             or _systems(old) == _systems(header)
         )
 
-    def start_by_name(self, decomposition: Decomposition, header: Record) -> Decomposition:
-        """Return the problem that `header` describes, started from the recorded design."""
-        spans = [part["variables"] for part in self.header["subproblems"]]
-        points = [part["point"] for part in self.round["subproblems"]]
+    def by_name(self, decomposition: Decomposition, header: Record) -> Checkpoint:
+        """Return this checkpoint in the layout of `header`, without what it has no names for."""
+        old, round_ = self.header, self.round
         recorded: dict[tuple, float] = {}
-        for own, point in zip(
-            [*spans, self.header["variables"]], [*points, self.round["design"]], strict=True
-        ):
-            recorded.update(zip(_keys(own), _array(point), strict=True))
+        for part, found in zip(old["subproblems"], round_["subproblems"], strict=True):
+            recorded.update(zip(_keys(part["variables"]), found["point"], strict=True))
+        recorded.update(zip(_keys(old["variables"]), round_["design"], strict=True))
 
-        def start(part: Block | Master, own: list[Record]) -> Array:
-            found = [
-                recorded.get(key, old) for key, old in zip(_keys(own), part.start, strict=True)
-            ]
-            return np.clip(_array(found), part.lower, part.upper)
+        def start(spans: list[Record], present: Array) -> list[float]:
+            return [recorded.get(*pair) for pair in zip(_keys(spans), present, strict=True)]
 
-        blocks = [
-            replace(block, start=start(block, part["variables"]))
-            for block, part in zip(decomposition.blocks, header["subproblems"], strict=True)
+        parts = zip(header["subproblems"], decomposition.blocks, strict=True)
+        moved = {
+            "number": round_["number"],
+            "design": start(header["variables"], decomposition.master.start),
+            "subproblems": [{"point": start(part["variables"], b.start)} for part, b in parts],
+        }
+        tables = [
+            (_link_keys(old), _link_keys(header), ("targets", "multipliers", "weights")),
+            (_keys(old["variables"]), _keys(header["variables"]), ("sizes",)),
         ]
-        master = decomposition.master
-        return Decomposition(blocks, replace(master, start=start(master, header["variables"])))
+        if any(set(before) != set(now) for before, now, _ in tables):
+            return replace(self, header=header | {"method": None}, round=moved)
+        for before, now, names in tables:
+            for name in names:
+                values = dict(zip(before, round_[name], strict=True))
+                moved[name] = [values[key] for key in now]
+        method = {key: old[key] for key in ("driver", "method")}
+        return replace(self, header=header | method, round=moved)
 
     def resume(
         self, decomposition: Decomposition, header: Record
@@ -196,6 +203,11 @@ def _keys(spans: list[Record]) -> list[tuple]:
         (label.name, label.position, label.block if label.kind == "support" else None)
         for label in labels_of(spans)
     ]
+
+
+def _link_keys(header: Record) -> list[tuple]:
+    keys = _keys(header["variables"])
+    return [(part["name"], keys[link]) for part in header["subproblems"] for link in part["links"]]
 
 
 def _problem(header: Record) -> tuple[bool, set[tuple]]:

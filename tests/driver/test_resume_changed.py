@@ -45,6 +45,8 @@ def test_variables_in_another_order_go_on_by_name():
     solve(first, "./cases.sql")
     solve(second, hotstart_file="cases.sql", maxiter=0)
     assert design_of(second).tolist() == design_of(first).tolist()
+    assert solve(second, hotstart_file="cases.sql").success
+    assert second.driver.history.rounds[0] == len(first.driver.history) + 1
 
 
 class Grid(om.Group):
