@@ -87,7 +87,7 @@ def inner_sums(
             return []
         groups = _proportional(np.vstack([slopes for _, _, slopes in probes]))
         if not are_formulas(model, members):  # a sum and zeros may lie outside the terms' bounds
-            held = np.isfinite([side[inputs] for side in bounds]).any(axis=0)
+            held = np.isfinite(bounds[0][inputs]) | np.isfinite(bounds[1][inputs])
             groups = [group for group in groups if not held[group[0]].any()]
         for point, values, slopes in probes if groups else ():
             gathered = point.copy()

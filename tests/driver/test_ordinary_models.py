@@ -113,9 +113,9 @@ def test_post_processing_need_only_work_at_the_final_design(root, solver):
 
 def test_post_processing_is_forgiven_in_a_cloned_worker_too():
     post = om.ExecComp("margin = (3.5 - x)**0.5")
-    loop = {"a.cost": PARTS["a"], "a.loop": ["u = x + v / 2", "h = u"], "a.back": "v = u / 2"}
+    loop = {"a.cost": PARTS["a"], "a.loop": "u = x + v / 2", "a.back": "v = u / 2"}
     systems = loop | {"a.post": post, "b": PARTS["b"], "total": PAIR["total"]}
-    prob = sketch(systems, "xyz", "f", BUDGET | {"h": {"upper": 99.0}}, {"x": 5.0})
+    prob = sketch(systems, "xyz", "f", BUDGET | {"u": {"upper": 99.0}}, {"x": 5.0})
     prob.model.a.nonlinear_solver = om.NonlinearBlockGS(maxiter=50, iprint=-1)
     result = solve(prob, workers=2, start_method="loky")
     assert result.success and prob["margin"] == pytest.approx(1.5**0.5, rel=1e-5)
