@@ -4,7 +4,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 PACKAGE = Path(__file__).parent / "openmdao_alc" / "__init__.py"
-PLOT = ["matplotlib"]
+PLOT = ["matplotlib>=3.7"]
 MPI = ["mpi4py"]
 TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct", "pandas", "nbclient", "ipykernel"]
 DOCS = ["sphinx", "myst-parser", "furo"]
@@ -19,16 +19,16 @@ setup(
     packages=find_packages(include=["openmdao_alc", "openmdao_alc.*"]),
     python_requires=">=3.11",
     install_requires=[
-        "openmdao>=3.44",
-        "numpy",
-        "scipy>=1.16",
-        "networkx",
-        "piqp",
-        "daqp",
-        "loky",
-        "psutil",
-        "cloudpickle",
-        "threadpoolctl",
+        "openmdao>=3.40",
+        "numpy>=1.26",
+        "scipy>=1.13",
+        "networkx>=2.8.8",
+        "piqp>=0.6.1",
+        "daqp>=0.7",
+        "loky>=3.4",
+        "psutil>=5.9.4",
+        "cloudpickle>=2.2",
+        "threadpoolctl>=3.1",
     ],
     extras_require={
         "plot": PLOT,

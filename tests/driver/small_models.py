@@ -77,7 +77,12 @@ def solve(prob, recorder=None, **options):
 
 
 def design_of(prob):
-    return np.concatenate(list(prob.driver.get_design_var_values(driver_scaling=False).values()))
+    """Return the design in the units in which it was stated, as older drivers' values are not."""
+    values = prob.driver.get_design_var_values(driver_scaling=False)
+    for name, meta in prob.model.get_design_vars().items():
+        if meta["units"] and meta["indices"] is None:
+            values[name] = np.ravel(prob.get_val(meta["source"], units=meta["units"]))
+    return np.concatenate(list(values.values()))
 
 
 def count_whole_runs(prob):
