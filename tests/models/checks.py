@@ -3,7 +3,9 @@
 import warnings
 
 import numpy as np
+import openmdao
 import openmdao.api as om
+from openmdao.utils.units import unit_conversion
 from scipy.optimize import minimize
 
 from openmdao_alc import ALCDriver
@@ -19,12 +21,26 @@ def assemble(prob, **options):
             return assembly
 
 
+def to_stated_units(prob, name):
+    """Return the factor and the shift that a driver before OpenMDAO 3.44 leaves to its caller."""
+    meta = (prob.driver._designvars | prob.driver._responses)[name]
+    if not meta["units"] or tuple(map(int, openmdao.__version__.split(".")[:2])) >= (3, 44):
+        return 1.0, 0.0
+    units = prob.model._var_allprocs_abs2meta["output"][meta["source"]]["units"]
+    return unit_conversion(units, meta["units"])
+
+
 def stated(prob):
     """Return the design variables and the responses in the user's units, as two dicts."""
     driver = prob.driver
     responses = driver.get_constraint_values(driver_scaling=False)
     responses |= driver.get_objective_values(driver_scaling=False)
-    return driver.get_design_var_values(driver_scaling=False), responses
+    design = driver.get_design_var_values(driver_scaling=False)
+    for values in (design, responses):
+        for name, value in values.items():
+            factor, shift = to_stated_units(prob, name)
+            values[name] = (value + shift) * factor
+    return design, responses
 
 
 class Joined:
@@ -125,7 +141,11 @@ def total_derivatives(prob):
     design, responses = stated(prob)
     totals = prob.compute_totals(driver_scaling=False)
     linear = [name for name in responses if (name, next(iter(design))) not in totals]
-    return totals | (prob.compute_totals(linear, list(design)) if linear else {})
+    totals |= prob.compute_totals(linear, list(design)) if linear else {}
+    return {
+        (of, wrt): slopes * to_stated_units(prob, of)[0] / to_stated_units(prob, wrt)[0]
+        for (of, wrt), slopes in totals.items()
+    }
 
 
 def solve_joined(assembly):
