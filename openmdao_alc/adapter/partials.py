@@ -165,7 +165,8 @@ class Partials:
 
     def linearize(self, solved_alone: bool) -> None:
         """Linearize the component where it stands. `solved_alone` says that it has just run."""
-        vectors = self.unit.system._inputs, self.unit.system._outputs
+        system = self.unit.system
+        vectors = (system._inputs, system._outputs) if system._has_approx else ()
         before = [vector.asarray(copy=True) for vector in vectors]
 
         def repeat() -> None:

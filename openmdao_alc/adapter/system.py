@@ -92,18 +92,17 @@ class Unit:
 
     def _call(self, method: Callable[[], None], values: Array) -> None:
         """Call a method of the system at `values`, and tell whose fault an exception is."""
-
-        def call() -> None:
-            self.load(values)
-            with scaled(self.system):
-                method()
-
         try:
-            call()
+            self._call_once(method, values)
         except Exception as error:
             self._blame_inputs(error)
-            blame_domain(error, call)
+            blame_domain(error, lambda: self._call_once(method, values))
             raise
+
+    def _call_once(self, method: Callable[[], None], values: Array) -> None:
+        self.load(values)
+        with scaled(self.system):
+            method()
 
     def _blame_inputs(self, error: Exception) -> None:
         """A system that is handed NaN may raise anything, and the fault is the point's."""

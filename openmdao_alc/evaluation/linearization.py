@@ -53,6 +53,11 @@ class Linearization:
             self._reads[np.unique(frame.component(number).sources)] += 1
         self._alone = {i.paths[0] for i in frame.items if not (i.sweeps or i.newton)}
         self._stages = self._build_stages()
+        self._with_matrices = [
+            stage
+            for stage in self._stages
+            if isinstance(stage, Explicit) or (isinstance(stage, Coupled) and not stage.solving)
+        ]
 
     def update(self, values: Array) -> None:
         """Linearize at `values`, where the components must stand."""
@@ -71,19 +76,14 @@ class Linearization:
         """Return the derivatives of ``weights @ values[results]``, in the cheapest way."""
         frame = self._frame
         directions = min(weights.shape[0], len(frame.variables))
-        size, stages = len(frame.slots) * directions, self._stages
-        with_matrices = [
-            stage
-            for stage in stages
-            if isinstance(stage, Explicit) or (isinstance(stage, Coupled) and not stage.solving)
-        ]
-        pays = size > SPARSE_OVERHEAD * (len(stages) + 1) and directions > SPARSE_COST
-        if pays and len(with_matrices) == len(stages):
+        size = len(frame.slots) * directions
+        pays = size > SPARSE_OVERHEAD * (len(self._stages) + 1) and directions > SPARSE_COST
+        if pays and len(self._with_matrices) == len(self._stages):
             with suppress(TooDense):
                 count = len(frame.variables)
                 work = SparseRows(len(frame.slots), count, min(size // SPARSE_COST, WORK_SIZE))
                 work.put(frame.variables, sparse.eye_array(count, format="csr"))
-                for stage in with_matrices:
+                for stage in self._with_matrices:
                     stage.forward_sparse(work)
                 return work.product(weights, results)
         return self._dense(results, weights)

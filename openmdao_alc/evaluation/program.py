@@ -182,7 +182,8 @@ class Program:
                     raise error.__cause__ from error.__cause__.__cause__
                 raise
         shape, ((rows, columns), weights) = (len(self._constants), len(point)), self._direct
-        if isinstance(computed, np.ndarray) and np.prod(shape) - computed.size <= SPARSE_OVERHEAD:
+        copied = (shape[0] - len(self._computed_rows)) * shape[1]
+        if isinstance(computed, np.ndarray) and copied <= SPARSE_OVERHEAD:
             jacobian = np.zeros(shape)
             jacobian[rows, columns], jacobian[self._computed_rows] = weights, computed
             return jacobian
