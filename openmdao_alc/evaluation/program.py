@@ -104,7 +104,7 @@ class Program:
 
     def trial(self, point: Array) -> Array:
         """Return the responses at `point`, finite or not, and do not remember the run."""
-        return self._evaluate(point, self._states)
+        return self._evaluate(point, self._states, may_be_start=False)
 
     def accept(self, point: Array) -> None:
         """Start all later runs from the states at `point`. If it is recent, nothing is run."""
@@ -122,7 +122,7 @@ class Program:
         return next((r for r in (*self._runs, self._accepted) if r and r.point == key), None)
 
     def _run(self, point: Array, guesses: Array) -> Array:
-        responses = self._evaluate(point, guesses)
+        responses = self._evaluate(point, guesses, may_be_start=self._runs[0].point is None)
         if not np.isfinite(responses).all():
             raise EvaluationError(f"{self._first_not_finite()} is not finite")
         run = Run(_key(point), self._trial, guesses)
@@ -131,11 +131,11 @@ class Program:
         self._fingerprints = [step.fingerprint() for step in self._steps]
         return responses
 
-    def _evaluate(self, point: Array, guesses: Array) -> Array:
+    def _evaluate(self, point: Array, guesses: Array, may_be_start: bool) -> Array:
         try:
             self._trial = values = self._sweep(point, guesses)
         except DomainError as error:
-            if not self._runs_where_it_ran():
+            if may_be_start or not self._runs_where_it_ran():
                 raise error.__cause__ from error.__cause__.__cause__
             raise
         rows, slots, weights = self._terms
@@ -150,10 +150,8 @@ class Program:
         return values
 
     def _runs_where_it_ran(self) -> bool:
-        """Tell whether the last good point is still good. If not, an error is not a point's."""
+        """Tell whether the last good point, or the model's own, is good. If not, none is."""
         last = self._runs[0]
-        if last.point is None:
-            return False
         try:
             self._sweep(last.values[self._frame.variables], last.values)
         except DomainError:

@@ -59,6 +59,12 @@ def test_an_error_that_belongs_to_a_trial_point_fails_that_point(function, kind)
     assert functions.values(np.array([1.5])) == pytest.approx(function(1.5))
 
 
+def test_a_probe_ahead_of_the_first_run_is_not_the_start():
+    (block,) = assemble(sketch({"plain": Plain(math.sqrt)}, "a")).decomposition.blocks
+    with pytest.raises(EvaluationError, match="ValueError"):
+        block.functions.trial(np.array([-2.0]))
+
+
 def test_an_error_that_persists_arrives_with_its_traceback():
     def licence_lost(a):
         raise ValueError("no licence")

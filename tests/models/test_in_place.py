@@ -260,7 +260,8 @@ def test_the_model_is_as_it_was_wherever_it_is_interrupted(method, error):
 
     prob, part = build()
     work(prob)
-    for fuse in (1, part.runs - 4, part.runs - 1, part.runs):
+    # In the whole model's run, in the block's solver, and in each of its two differences.
+    for fuse in (1, part.runs - 2, part.runs - 1, part.runs):
         prob, part = build()
         before = prob.model._outputs.asarray(copy=True)
         part.fuse, part.error = fuse, error
