@@ -80,7 +80,7 @@ class Coupled:
         """Use the component's solver with iterative refinement, if the matrix bears it out."""
         square = self._square.T if transposed else self._square
         magnitudes, found = abs(square.copy()), np.zeros_like(known)
-        for given, solution in zip(known.T, found.T, strict=True):
+        for given, solution in zip(np.atleast_2d(known.T), np.atleast_2d(found.T), strict=True):
             residuals, solves = given, 0
             allowed = 0.0
             while not np.abs(residuals).max() <= allowed:

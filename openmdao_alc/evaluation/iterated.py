@@ -52,6 +52,39 @@ class Iterated:
         read[self.rows] = False
         self._feedback, self.columns = np.concatenate(feedback), np.flatnonzero(read)
 
+    def solve(self, known: Array) -> Array:
+        """Return the change in the unknowns that changes the residuals by `known`."""
+        if not self._by_matrix:
+            try:
+                return self._solve(known)
+            except _NotConverged:
+                self._fall_back()
+        return self._matrix.solve(known)
+
+    def _solve(self, known: Array) -> Array:
+        alone = np.zeros((self._slots, 1))  # what each stage would give if the others stood still
+        alone[self.rows, 0] = -known
+        for stage in self._stages:
+            if isinstance(stage, Coupled | Products):
+                alone[stage.rows, 0] = stage.solve(-alone[stage.rows, 0])
+
+        def sweep_from(feedback: Array | float) -> Array:
+            work = alone.copy()
+            work[self._feedback] = feedback
+            for stage in self._stages:
+                stage.forward(work)
+                work[stage.rows] += alone[stage.rows]
+            return work
+
+        work = sweep_from(0.0)
+        if work[self._feedback].any():
+            work = sweep_from(self._fixed_point(work[self._feedback], transposed=False))
+        return work[self.rows, 0]
+
+    def _fall_back(self) -> None:
+        self._matrix.update()
+        self._by_matrix = True
+
     def forward(self, work: Array) -> None:
         self._each_direction(work, self._forward, self._matrix.forward)
 
@@ -73,8 +106,7 @@ class Iterated:
                 iterate(work[:, done : done + 1])
                 done += 1
         except _NotConverged:
-            self._matrix.update()
-            self._by_matrix = True
+            self._fall_back()
         if done < work.shape[1]:
             by_matrix(work[:, done:])
 

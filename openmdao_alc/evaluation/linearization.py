@@ -121,7 +121,9 @@ class Linearization:
             found = {position[s] for n in members for s in graph.upstream[n] if s in position}
             return found - {at} if settings else found
 
-        chooser = Stages(frame, frame.computed & (frame.results | (self._reads > 0)))
+        chooser = Stages(
+            frame, frame.computed & (frame.results | (self._reads > 0)), frame.model.mode
+        )
         stages = []
         for loop in loops_in_order(range(len(groups)), sources):
             parts = [self._derivatives(*groups[at]) for at in loop]

@@ -16,7 +16,9 @@ from ..coordination.data.structure import Array, EvaluationError
 from .coupled import Coupled
 from .differences import Differences
 from .frame import Frame
+from .iterated import Iterated
 from .schedule import Item
+from .stages import Stages
 
 CONVERGED = 1e-13
 """A relative change at which the iteration ends."""
@@ -158,12 +160,14 @@ class Loop:
         return np.concatenate(parts)[self._free]
 
     @cached_property
-    def _equations(self) -> tuple[Sequence[Partials | Differences], Coupled]:
+    def _equations(self) -> tuple[Sequence[Partials | Differences], Coupled | Iterated]:
         frame = self._frame
         parts = [
             frame.partials(unit) if has_partials(unit.system) else self._differences(unit)
             for unit in self._components
         ]
+        if self._item.newton:  # whose steps, in OpenMDAO too, take forward products and solves
+            return parts, Stages(frame, frame.computed, "fwd").equations(parts, self._name)
         return parts, Coupled(parts, frame.computed, frame.varies, self._name)
 
     def _differences(self, unit: Unit) -> Differences:

@@ -42,7 +42,8 @@ class Products:
         error = product(part.solve(known, self._mode)) - known
         return bool(np.linalg.norm(error) <= TOLERANCE * np.linalg.norm(known))
 
-    def _solve(self, known: Array, mode: str) -> Array:
+    def solve(self, known: Array, mode: str = "fwd") -> Array:
+        """Return what the component's solver gives, or `known` itself if it has none."""
         return self._part.solve(known, mode) if self._solves else known
 
     def forward(self, work: Array) -> None:
@@ -51,14 +52,14 @@ class Products:
             inputs = direction[unit.sources] * unit.factor
             states = 0.0 if self._exact else direction[self.rows]
             if inputs.any() or np.any(states):
-                states = states - self._solve(part.push(inputs, states), "fwd")
+                states = states - self.solve(part.push(inputs, states), "fwd")
             direction[self.rows] = states
 
     def reverse(self, work: Array) -> None:
         part, unit = self._part, self._part.unit
         for direction in work.T:
             if (seeds := direction[self.rows]).any():
-                inputs, states = np.split(part.pull(self._solve(seeds, "rev")), [len(unit.sources)])
+                inputs, states = np.split(part.pull(self.solve(seeds, "rev")), [len(unit.sources)])
                 np.subtract.at(direction, unit.sources, inputs * unit.factor)
                 if not self._exact:
                     direction[self.rows] += seeds - states

@@ -33,21 +33,27 @@ NARROW_FEEDBACK = 0.05
 class Stages:
     """Makes the stages of a frame, of whose computed slots only the `wanted` ones are read."""
 
-    def __init__(self, frame: Frame, wanted: Mask) -> None:
-        self._frame, self._wanted = frame, wanted
+    def __init__(self, frame: Frame, wanted: Mask, mode: str) -> None:
+        """Components without a matrix are sure to work in `mode`."""
+        self._frame, self._wanted, self._sure_mode = frame, wanted, mode
         self.mode = "auto"
-        """A component that has no matrix may have only the mode that it was set up in."""
+        """The mode in which the stages made so far must be used."""
 
     def of(self, parts: Sequence[Derivatives], name: str, feeds_back: bool) -> Stage:
         """Return the stage of one component, or of the components of a loop."""
+        first = parts[0]
+        is_free = isinstance(first, Partials) and lacks_matrix(first.unit.system)
+        if not feeds_back and (not is_free or self._is_exact(first)):
+            return self._alternatives(first, name)[0]
+        return self.equations(parts, name)
+
+    def equations(self, parts: Sequence[Derivatives], name: str) -> Coupled | Iterated:
+        """Return what solves the linear equations of some components together."""
         own = [part for part in parts if isinstance(part, Partials) and self._is_whole(part)]
         free = [part for part in own if lacks_matrix(part.unit.system)]
         solves = any(has_linear_solver(part.unit.system) for part in free)
         solves |= any(map(_has_large_solver, own))
         products = sum(part.products_for_matrix for part in free)
-        first = parts[0]
-        if not feeds_back and (first not in free or self._is_exact(first)):
-            return self._alternatives(first, name)[0]
         sweeps = np.inf if solves else products
         if not solves and products <= FEW_PRODUCTS:
             if len(own) < len(parts) or not self._is_narrow(own):
@@ -80,7 +86,7 @@ class Stages:
         frame = self._frame
         whole = part if isinstance(part, Partials) and self._is_whole(part) else None
         if whole and lacks_matrix(whole.unit.system):
-            self.mode = frame.model.mode
+            self.mode = self._sure_mode
             return [Products(whole, self.mode, self._is_exact(whole))]
         if not part.implicit:
             return [Explicit(part, self._wanted, frame.varies)]
@@ -89,7 +95,7 @@ class Stages:
         solving = whole if _has_large_solver(whole) else None
         return [
             self._coupled([part], name, solving),
-            Products(whole, frame.model.mode, trusted=False),
+            Products(whole, self._sure_mode, trusted=False),
         ]
 
     def _coupled(

@@ -162,6 +162,34 @@ def test_a_large_component_is_neither_probed_nor_factored(
     assert not factored
 
 
+@pytest.mark.parametrize("feedback", [0, 0.5])
+@pytest.mark.parametrize("kind", [with_solver(MatrixFree), MatrixFree, with_solver(Declared)])
+def test_newton_steps_of_a_split_group_need_no_matrix_either(kind, feedback, factored):
+    class Unsolved(kind):
+        def solve_nonlinear(self, inputs, outputs):
+            pass
+
+    size, rod = 4000, Unsolved(4000)
+    law = f"load = p + {feedback} * sin(u)" if feedback else "load = p + 0 * k"
+    vectors = dict.fromkeys(["load", "u" if feedback else "k"], np.ones(size))
+    air = om.ExecComp(law, has_diag_partials=True, **vectors)
+    model = zoo.group(air, rod, Total(size), om.ExecComp("g = q**2"))
+    model.nonlinear_solver, model.linear_solver = zoo.newton(), om.ScipyKrylov(iprint=-1)
+    for name in "ptq":
+        model.add_design_var(name)
+    model.add_objective("f")
+    model.add_constraint("g", upper=1.0)
+    prob = om.Problem(model, reports=False).setup()
+    block, _ = assemble(prob, partition=WHOLE | {"other": ["part3"]}).decomposition.blocks
+    rod.calls.clear()
+    found = block.functions.values(1.2 * block.start)[0]
+    assert max(rod.calls.values()) <= 500
+    assert not factored
+    prob["p"], prob["t"] = 1.2, 2.4
+    prob.run_model()
+    assert found == pytest.approx(prob["f"].item(), rel=1e-9)
+
+
 @EACH_WAY
 @pytest.mark.parametrize("quality", ["rough", "missing"])
 def test_a_solver_that_the_matrix_does_not_bear_out_is_not_used(quality, mode, feedback):
