@@ -1,27 +1,40 @@
-"""The loop around every method. It alone decides that a run has succeeded."""
+"""The loop around every method. It alone recovers, and decides that a run has succeeded."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
-from .data.records import Outcome, Restart, Round, Status
+from .data.records import Halt, Outcome, Restart, Round, Status
 from .data.settings import Settings
-from .data.structure import Decomposition
+from .data.structure import Array, Decomposition
 from .local.tasks import Executor
-from .session import Halt, Session
+from .methods.joint.idf import idf
+from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
-from .stopping.audit import Audit
-from .stopping.diagnosis import explain
+from .stopping import kkt
+from .stopping.audit import wrong_derivatives
+from .stopping.diagnosis import explain, runaways
+from .stopping.noise import LOUDEST, noise_floor
+from .stopping.probe import better_design
 
 Method = Callable[[Session], Iterator[Round]]
-"""Yields a record a round for as long as it is asked, or raises `Halt`."""
+"""Yields a record a round from where the session stands, for as long as asked, or raises `Halt`."""
 
-_VERIFICATIONS = 3
+_REFUSALS = 3
+"""How often the proof may refuse a design, in each of its two parts."""
 _TIGHTENING = 30.0
+_SLOW_ROUNDS = 2
+"""Kept rounds in a row that near the optimum fail to halve the residual. Noise is then measured."""
+_STALE = 1e-8
+"""Once the objective has shrunk by this factor, the curvature that was learned only misleads."""
+_PATIENCE = 95
+"""The round by which recoveries must have found a feasible design, so that a problem which has
+none is called infeasible within 100. A method that took longer itself gets as many again."""
+_STUCK = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE, Status.EVALUATION_FAILED)
 
 
 def coordinate(
@@ -40,78 +53,174 @@ def coordinate(
     what is wrong there, or None; it is called three times at most.
     """
     session = Session(decomposition, executor, settings, restart)
-    first = session.number
-    best: Round | None = None
-    complaints: list[str] = []
+    first, run = session.number, _Run(session, observe, verify)
     try:
-        for record in method(session):
-            observe(record)
-            if record.accepted and (
-                best is None or _rank(record, settings) <= _rank(best, settings)
-            ):
-                best = record
-            if record.accepted and session.converged(record) and session.scales_hold(record):
-                if wrong := _wrong_derivatives(session, record):
-                    raise Halt(Status.VERIFICATION_FAILED, wrong)
-                complaint = verify(record)
-                if complaint is None:
-                    best = record
-                    raise Halt(Status.SUCCESS)
-                complaints.append(complaint)
-                if len(complaints) == _VERIFICATIONS:
-                    raise Halt(Status.VERIFICATION_FAILED, complaint)
-                # The model magnifies the gaps that are left, or so one may hope.
-                session.tol = max(session.tol / _TIGHTENING, 1e-13)
-            if session.number - first >= settings.maxiter:
-                raise Halt(Status.ITERATION_LIMIT, evidence=record if record.accepted else None)
-            if time.perf_counter() >= settings.deadline:
-                raise Halt(Status.TIME_LIMIT)
-        raise Halt(Status.STALLED)
+        session.begin()
+        halt = run.recovering(method)
     except InfeasibleMaster:
-        names = [
-            decomposition.master.row_names[row]
-            for row in contradictory_rows(decomposition.master, session.sizes)
-        ]
-        listed = ", ".join(f"'{name}'" for name in names)
+        rows = contradictory_rows(decomposition.master, session.sizes)
+        listed = ", ".join(f"'{decomposition.master.row_names[row]}'" for row in rows)
         halt = Halt(Status.INFEASIBLE, f"{listed} cannot be met together within the bounds")
     except Halt as ending:
         halt = ending
-    status, reason = halt.status, halt.reason
-    if complaints and status in (Status.STALLED, Status.SUBPROBLEM_FAILED):
-        status, reason = Status.VERIFICATION_FAILED, complaints[-1]
-    elif best is not None and not reason and status in _MAY_BE_DERIVATIVES:
-        reason = _wrong_derivatives(session, best)
-        if status is Status.INFEASIBLE and best.inconsistency <= min(settings.tol, 1e-6):
-            status, halt.evidence = Status.STALLED, best  # that round met the constraints
+    status, reason, best = halt.status, halt.reason, run.best
+    if run.complaints and status in (Status.STALLED, Status.SUBPROBLEM_FAILED):
+        status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
+    elif best is not None and not reason and status in _STUCK[:3]:
+        reason = wrong_derivatives(session, best)
+    if best and status is Status.INFEASIBLE and best.inconsistency <= min(settings.tol, 1e-6):
+        status, halt.evidence = Status.STALLED, best  # that round met the constraints
     message = explain(decomposition, status, reason, halt.evidence or best, settings.tol)
     return Outcome(status, message, best, session.number - first, session.costs)
 
 
-_MAY_BE_DERIVATIVES = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE)
+class _Run:
+    """The rounds of one call, whichever method they come from."""
 
+    def __init__(
+        self,
+        session: Session,
+        observe: Callable[[Round], None],
+        verify: Callable[[Round], str | None],
+    ) -> None:
+        self._session, self._observe, self._verify = session, observe, verify
+        self._first_round = session.number
+        self._last_round = session.number + session.settings.maxiter
+        self.best: Round | None = None
+        self.complaints: list[str] = []
+        self._improvements, self._listened, self._patience = 0, np.inf, np.inf
 
-def _rank(record: Round, settings: Settings) -> tuple[float, float]:
-    """Order rounds: the consistent ones by their objective, then the others by their gaps."""
-    return max(record.inconsistency, 10 * settings.tol), record.objective
+    def recovering(self, method: Method) -> Halt:
+        """Run the method and then, while it is stuck, each recovery in turn. Return the ending.
 
+        A method tries the first two recoveries itself: a smaller radius, and the restoration of
+        feasibility. The driver has the one that needs the model: a new partition.
+        """
+        session, blocks = self._session, self._session.decomposition.blocks
+        start = session.at.variables
+        middle = np.concatenate([*(block.middle for block in blocks), session.design])
+        may_join = session.settings.joint_steps and len(blocks) > 1 and method is not idf
 
-def _wrong_derivatives(session: Session, record: Round) -> str:
-    """Return a sentence on the responses whose derivatives contradict their values, or ''."""
-    decomposition = session.decomposition
-    tasks = {}
-    for index, block in enumerate(decomposition.blocks):
-        solution = record.solutions[index]
-        sizes: list[Any] = [
-            record.objective_size,
-            solution.constraint_sizes,
-            record.sizes[block.links],
-        ]
-        tasks[index] = Audit(solution.point, 1e-3 * np.hstack(sizes))
-    for index, rows in session.run(tasks).items():
-        if rows:
-            block = decomposition.blocks[index]
-            links = [decomposition.master.variable_names[link] for link in block.links]
-            names = ["the objective", *(f"'{name}'" for name in [*block.constraint_names, *links])]
-            listed = ", ".join(names[row] for row in rows[:5])
-            return f"in '{block.name}', the derivatives of {listed} disagree with differences"
-    return ""
+        def recoveries() -> Iterator[tuple[Method, Array, bool]]:
+            """Yield a method, where it is to begin afresh, and whether on bolder scales."""
+            yield method, session.at.variables, self._is_apart()
+            if may_join:
+                # A subproblem on its own can drive a copy to where its gap looks cheap for good.
+                yield idf, start if self._is_apart() else self._best_variables(), False
+            if self._is_apart() and not np.array_equal(middle, start):
+                yield method, middle, False
+
+        first = halt = self._until_stuck(method)
+        was_apart, reached = self._is_apart(), self.best
+        spent = session.number - self._first_round
+        self._patience = self._first_round + (_PATIENCE if spent <= _PATIENCE else 2 * spent)
+        for instead, variables, bold in recoveries():
+            if halt.status not in _STUCK or self._is_out_of_patience():
+                break
+            with suppress(Halt):
+                session.begin(variables, bold)
+                halt = self._until_stuck(instead)
+        # A recovery that got nowhere, or that ran out of rounds, does not change the diagnosis.
+        gained = was_apart and not self._is_apart()
+        if reached and self.best and not was_apart:
+            gained = reached.objective - self.best.objective > 1e-3 * session.scales.worth
+        return first if halt.status in (*_STUCK, Status.ITERATION_LIMIT) and not gained else halt
+
+    def _is_apart(self) -> bool:
+        return self.best is None or self.best.inconsistency > max(1e-4, 10 * self._session.tol)
+
+    def _is_out_of_patience(self) -> bool:
+        return self._session.number >= self._patience and self._is_apart()
+
+    def _best_variables(self) -> Array:
+        assert self.best is not None
+        return np.concatenate([*(one.point for one in self.best.solutions), self.best.design])
+
+    def _until_stuck(self, method: Method) -> Halt:
+        session = self._session
+        try:
+            while True:
+                session.begin(self._rounds(method))
+        except Halt as ending:
+            return ending
+
+    def _rounds(self, method: Method) -> Array:
+        """Run rounds until `Halt`, or return a better design to go on from."""
+        session, settings, slow, lowest = self._session, self._session.settings, 0, np.inf
+        first_worth, tested = session.scales.worth, False
+        for record in method(session):
+            self._observe(record)
+            if record.accepted:
+                tested = True
+                if self.best is None or self._rank(record) <= self._rank(self.best):
+                    self.best = record
+                if names := runaways(session.decomposition, record):
+                    raise Halt(Status.UNBOUNDED, names)
+            onward = None
+            if tested:
+                residual = max(session.residuals)
+                slow, lowest = (slow + 1) * (residual > 0.5 * lowest), min(residual, lowest)
+                if record.accepted and session.converged():
+                    onward = self._prove(record)
+                elif self._has_heard_noise(slow):
+                    again = session.retest()
+                    onward = self._prove(again) if session.converged() else None
+            if session.number >= self._last_round:
+                raise Halt(Status.ITERATION_LIMIT, evidence=record if record.accepted else None)
+            if time.perf_counter() >= settings.deadline:
+                raise Halt(Status.TIME_LIMIT)
+            if onward is not None:
+                return onward
+            if self._is_out_of_patience():
+                raise Halt(Status.INFEASIBLE)
+            if 1 < session.scales.worth < _STALE * first_worth:
+                return session.at.variables
+        raise Halt(Status.STALLED)
+
+    def _has_heard_noise(self, slow: int) -> bool:
+        """Measure the noise if that may be what has held the residual up for `slow` rounds."""
+        session, residuals = self._session, self._session.residuals
+        share = session.saving / session.latest.scales.worth
+        due = slow >= (_SLOW_ROUNDS if share < 10 * session.tol else 2 * _SLOW_ROUNDS)
+        residual = max(residuals.violation, residuals.stationarity)
+        near = max(share, residuals.violation) < LOUDEST and residual < min(
+            LOUDEST**0.5 * 10, self._listened / 100
+        )
+        if due and near:
+            self._listened, session.floor = residual, noise_floor(session, session.latest)
+        return due and near
+
+    def _prove(self, record: Round) -> Array | None:
+        """Put a design that has passed the KKT test to the proof. Return a better one, if found."""
+        session = self._session
+        if wrong := wrong_derivatives(session, record, passed=True):
+            raise Halt(Status.VERIFICATION_FAILED, wrong)
+        if better := better_design(session, session.latest):
+            self._improvements += 1
+            if self._improvements < _REFUSALS:
+                return better.variables
+            reason = (
+                f"moving '{better.name}' gives a better design, which its derivatives do not show"
+            )
+            raise Halt(Status.VERIFICATION_FAILED, reason)
+        complaint = self._verify(record)
+        if complaint is None:
+            self.best = record
+            at_floor = (
+                not session.residuals.within(session.tol, kkt.Floor()) or record.noise > session.tol
+            )
+            floor = max(session.floor.stationarity, record.noise)
+            raise Halt(
+                Status.SUCCESS,
+                f"as far as its noise lets one tell, which is {floor:.0e}" * at_floor,
+            )
+        self.complaints.append(complaint)
+        if len(self.complaints) == _REFUSALS:
+            raise Halt(Status.VERIFICATION_FAILED, complaint)
+        # The model magnifies the gaps that are left, or so one may hope.
+        session.tol = max(session.tol / _TIGHTENING, 1e-13)
+        return None
+
+    def _rank(self, record: Round) -> tuple[float, float]:
+        """Order rounds: the consistent ones by their objective, then the others by their gaps."""
+        return max(record.inconsistency, 10 * self._session.settings.tol), record.objective

@@ -1,37 +1,46 @@
-"""What every method shares: the rounds, the scales, and the two residuals of the honest stop."""
+"""What every method shares: the one way to the blocks, where it stands, and a round's record."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from .data.penalty import Penalty
-from .data.records import Cost, Restart, Round, SolveStatus, Status
+from .data.records import Cost, Halt, Restart, Round, Solution, SolveStatus, Status
 from .data.settings import Settings
+from .data.stacked import Iterate, Linearized, Stacked
 from .data.structure import Array, Decomposition
-from .local.subproblem import Move, Report
-from .local.survey import Cap, FindKink, Inspect, Remeasure, Survey
-from .local.tasks import Answer, Executor, Optimize, Task
-from .scaling.faint import widen
-from .scaling.offsets import Offsets
-from .scaling.sizes import MasterSizes
-from .scaling.starts import narrowings, with_couplings_passed_on, without_noise
+from .local.start import Begin
+from .local.tasks import Adopt, Answer, Differentiate, Evaluate, Executor, Task
+from .scaling.scales import Scales, measure
 from .solvers.master import project
-from .stopping import residuals
+from .stopping import kkt
+from .stopping.kkt import Candidate, Floor, Residuals
+
+T = TypeVar("T")
 
 
-class Halt(Exception):
-    """A method cannot go on. The loop adds the worst links, and what to try."""
+class BlockFailure(Exception):
+    """Some blocks cannot be evaluated at a point."""
 
-    def __init__(self, status: Status, reason: str = "", evidence: Round | None = None) -> None:
-        super().__init__(reason)
-        self.status, self.reason, self.evidence = status, reason, evidence
+    def __init__(self, reasons: Mapping[int, str]) -> None:
+        super().__init__(reasons)
+        self.reasons = reasons
 
 
 class Session:
-    """One run of a method on a decomposition."""
+    """One run on a decomposition."""
+
+    at: Linearized
+    """Where the method stands: the start, and then the round that it last adopted."""
+    scales: Scales
+    """What its steps go by. They change only when a round is adopted, by a bounded factor."""
+    latest: Candidate
+    """The last round that could be evaluated, with its `residuals`."""
+    residuals: Residuals
 
     def __init__(
         self,
@@ -41,25 +50,19 @@ class Session:
         restart: Restart | None = None,
     ) -> None:
         self.decomposition, self.executor = decomposition, executor
+        self.problem = Stacked(decomposition)
         self.settings, self.restart = settings, restart
         self.tol = settings.tol
         """What the residuals must reach. It tightens if the whole model disagrees."""
+        self.floor = Floor()
         self.number = restart.number if restart else 0
         """The round in progress, or else the last one."""
+        self.saving = 0.0
+        """What the method expects of its next step, if it can tell."""
         self.costs = [Cost() for _ in decomposition.blocks]
         self._unreported = list(self.costs)
-        self._scales, self._offsets = MasterSizes(decomposition), Offsets(decomposition, self.run)
-        self.points = [block.start for block in decomposition.blocks]
-        """Like `design`, `links` and the sizes: those of the start, then of the adopted round."""
-        self.design = decomposition.master.start
-        self.links = self.design[decomposition.links]
-        self.sizes = np.ones(len(self.design))
-        self.objective_size = 1.0
-        self._largest_swing, self.strictness = 0.0, 1.0
-        self.widened = False
-        """Whether some variable's size has been enlarged since the last round began."""
-        self._slopes = np.zeros(len(self.links))
-        """The links' multipliers in the round that was last assessed."""
+
+    # The way to the blocks.
 
     def run(self, tasks: Mapping[int, Task[Answer]]) -> dict[int, Answer]:
         """Run tasks that do not depend on each other, by block, and charge their cost."""
@@ -69,78 +72,110 @@ class Session:
             self._unreported[index] += cost
         return {index: answers[index][0] for index in tasks}
 
-    def begin(self, afresh: bool = False) -> Array:
-        """Evaluate every block at its start, set the first scales, and return the responses."""
-        return self._begin_at([block.start for block in self.decomposition.blocks], afresh)
+    def run_all(self, tasks: Sequence[Task[T | str]]) -> list[T]:
+        """Run a task on each block. Raise `BlockFailure` if any answers with a reason instead."""
+        answers = self.run(dict(enumerate(tasks)))
+        if reasons := {j: found for j, found in answers.items() if isinstance(found, str)}:
+            raise BlockFailure(reasons)
+        return [found for found in answers.values() if not isinstance(found, str)]
 
-    def begin_in_the_middle(self) -> bool:
-        """Begin again from the middle of the bounds. Return False if that is where it began."""
-        blocks = self.decomposition.blocks
-        if all(np.array_equal(block.middle, block.start) for block in blocks):
-            return False
-        responses = self._begin_at([block.middle for block in blocks], afresh=True)
-        self._begin_at(with_couplings_passed_on(self.decomposition, self.points, responses), True)
-        return True
+    def evaluate(self, points: Sequence[Array], design: Array) -> Iterate:
+        """Return the iterate at these points."""
+        found = self.run_all([Evaluate([point]) for point in points])
+        return self.problem.iterate(points, [values for _, values in found], design)
 
-    def begin_where_it_stands(self) -> None:
-        """Begin again from `points`, without what was learned on the way to them."""
-        self._begin_at(self.points, afresh=True)
+    def settled(self, points: Sequence[Array], values: Sequence[Array], previous: Array) -> Iterate:
+        """Return the iterate of the blocks' points and values, with the design of least gaps."""
+        decomposition = self.decomposition
+        weights = self.scales.rows[self.problem.gaps] ** -2.0
+        # A master variable that has no link stays as near as it can to its `previous` value.
+        tethers = (decomposition.counts == 0) / self.sizes**2
+        curvature = decomposition.gather(weights) + tethers
+        pulls = decomposition.gather(weights * self.responses(values)) + tethers * previous
+        design = project(decomposition.master, pulls / curvature, curvature)[0]
+        return self.problem.iterate(points, values, design)
+
+    def solved(self, solutions: Sequence[Solution], previous: Array) -> Iterate:
+        """Return the iterate at the subproblems' solutions, or raise `BlockFailure`."""
+        if reasons := {
+            j: one.message for j, one in enumerate(solutions) if np.isnan(one.values[0])
+        }:
+            raise BlockFailure(reasons)
+        points, values = [one.point for one in solutions], [one.values for one in solutions]
+        return self.settled(points, values, previous)
+
+    def linearize(self, at: Iterate, multipliers: Array | None = None) -> Linearized:
+        """Return `at` with its derivatives. Given `multipliers`, the blocks learn curvature."""
+        problem = self.problem
+        tasks = [
+            Differentiate(point, None if multipliers is None else problem.weighting(multipliers, j))
+            for j, point in enumerate(problem.points(at.variables))
+        ]
+        return problem.linearized(at, self.run_all(tasks))
+
+    # Where the method stands.
+
+    def begin(self, variables: Array | None = None, bold: bool = False) -> None:
+        """Stand at the problem's start, or at `variables` with nothing learned. See `measure`."""
+        problem, blocks, afresh = self.problem, self.decomposition.blocks, variables is not None
+        past = self.scales if afresh else None
+        if variables is None:
+            variables = problem.start
+        else:
+            self.restart = None
+        try:
+            found = self.run_all([Begin(point, afresh) for point in problem.points(variables)])
+            points, values = zip(*found, strict=True)
+            zeros = np.zeros(len(problem.lower))
+            at = self.linearize(problem.iterate(points, values, variables[problem.y]), zeros)
+        except BlockFailure as failure:
+            index, reason = next(iter(failure.reasons.items()))
+            message = f"'{blocks[index].name}' fails at its start: {reason}"
+            raise Halt(Status.EVALUATION_FAILED, message) from None
+        self.at, self.scales = at, measure(problem, at)
+        self.at = replace(at, **vars(self.settled(points, values, self.design)))
+        self.scales = measure(problem, self.at, bold=bold).remembering(past)
+        self._tell_blocks()
+
+    def adopt(self, candidate: Candidate | None = None, approaching: bool = False) -> None:
+        """Go on from a candidate, by default the latest round's. See `Scales.after`."""
+        candidate = candidate or self.latest
+        self.at, self.scales = candidate.at, candidate.scales.after(self.scales, approaching)
+        self._tell_blocks()
+
+    def _tell_blocks(self) -> None:
+        sizes = self.problem.points(self.scales.variables)
+        self.run(dict(enumerate(map(Adopt, self.points, sizes))))
 
     @property
-    def has_collapsed(self) -> bool:
-        """Whether the objective's size has fallen a millionfold since the run last began."""
-        return self.objective_size < 1e-6 * self._largest_swing
+    def points(self) -> list[Array]:
+        """Each block's variables."""
+        return self.problem.points(self.at.variables)
 
-    def _survey(self, starts: Mapping[int, Array], afresh: bool) -> dict[int, Survey]:
-        surveys = {}
-        for index, found in self.run({j: Inspect(starts[j], afresh) for j in starts}).items():
-            if isinstance(found, str):
-                name = self.decomposition.blocks[index].name
-                raise Halt(Status.EVALUATION_FAILED, f"'{name}' fails at its start: {found}")
-            surveys[index] = found
-        return surveys
+    @property
+    def design(self) -> Array:
+        """The master's variables."""
+        return self.at.variables[self.problem.y]
 
-    def _begin_at(self, starts: Sequence[Array], afresh: bool) -> Array:
-        if afresh:
-            self.restart, self._scales = None, MasterSizes(self.decomposition)
-        by_block = self._survey(dict(enumerate(starts)), afresh)
-        for _ in range(3):
-            if cleaner := without_noise(self.decomposition, list(by_block.values())):
-                by_block |= self._survey(cleaner, afresh=True)
-        surveys = list(by_block.values())
-        responses = self.responses([found.values for found in surveys])
-        if tasks := narrowings(self.decomposition, surveys, responses):
-            surveys = list((by_block | self.run(tasks)).values())
-        self.points = [found.point for found in surveys]
-        self._offsets = Offsets(self.decomposition, self.run)
-        surveys = self._cap_offsets(responses) or surveys
-        floors = np.concatenate([found.link_floors for found in surveys])
-        self.sizes = self._scales.measure(responses, floors, self.design)
-        swing = self._mean_swing([found.objective_swing for found in surveys], self.sizes)
-        self.objective_size, self._largest_swing = swing or 1.0, swing
-        if self.restart:
-            # At an optimum the slopes alone may say nothing of the objective's size.
-            stiffness = 2 * self.restart.weights**2 * self.link_sizes**2
-            self.objective_size = max(swing, 1e-6 * stiffness.max(initial=0.0)) or 1.0
-        self.design, self.links = self.nearest(responses, self.sizes), responses
-        return responses
+    @property
+    def links(self) -> Array:
+        """The response of every link."""
+        return self.responses(self.at.values)
 
-    def _cap_offsets(self, responses: Array) -> list[Survey]:
-        """Bring the ceilings on the links' sizes up to date. If they change, survey anew."""
-        if not self._offsets.update(self.points, responses):
-            return []
-        decomposition, ceilings = self.decomposition, self._offsets.ceilings
-        self._scales.cap(ceilings)
-        tasks = {
-            index: Cap(self.points[index], ceilings[decomposition.links[span]])
-            for index, span in enumerate(decomposition.spans)
-        }
-        return list(self.run(tasks).values())
+    @property
+    def sizes(self) -> Array:
+        """The size of each master variable."""
+        return self.scales.variables[self.problem.y]
 
     @property
     def link_sizes(self) -> Array:
         """The size of each link."""
-        return self.sizes[self.decomposition.links]
+        return self.scales.variables[self.problem.targets]
+
+    @property
+    def objective_size(self) -> float:
+        """The size of a block's objective."""
+        return self.scales.objective
 
     def weights(self, stiffness: Array | float) -> Array:
         """Return the weights w for which the scaled penalties have this curvature, 2 w^2."""
@@ -151,146 +186,100 @@ class Session:
         blocks = self.decomposition.blocks
         return np.concatenate([v[block.link_rows] for block, v in zip(blocks, values, strict=True)])
 
-    def nearest(self, responses: Array, sizes: Array, previous: Array | None = None) -> Array:
-        """Return the master variables nearest to the responses, within the linking constraints."""
-        decomposition = self.decomposition
-        counts = decomposition.counts
-        mean = decomposition.gather(responses) / np.maximum(counts, 1)
-        wish = np.where(counts > 0, mean, self.design if previous is None else previous)
-        return project(decomposition.master, wish, np.maximum(counts, 1) / sizes**2)[0]
+    # The record of a round.
 
-    def optimize(
-        self,
-        penalty: Penalty,
-        tolerance: float,
-        moves: Sequence[Move] | None = None,
-        reach: float | None = None,
-    ) -> list[Report]:
-        """Begin a round: optimize every subproblem from `points`. `penalty` covers every link."""
-        self.number, self.widened = self.number + 1, False
-        tasks = {
-            index: Optimize(
-                Penalty(penalty.targets[span], penalty.multipliers[span], penalty.weights[span]),
-                self.points[index],
-                max(tolerance, 0.3 * self.tol) * self.strictness,
-                self.objective_size,
-                moves[index] if moves else None,
-                reach,
-            )
-            for index, span in enumerate(self.decomposition.spans)
-        }
-        return list(self.run(tasks).values())
+    def candidate(self, at: Iterate, multipliers: Array) -> Candidate:
+        """Differentiate and measure an iterate."""
+        linearized = self.linearize(at, multipliers)
+        return Candidate(linearized, measure(self.problem, linearized, self.scales), multipliers)
 
-    def assess(
-        self, reports: Sequence[Report], penalty: Penalty, previous: Array | None = None
+    def judge(
+        self, candidate: Candidate, penalty: Penalty, solutions: Sequence[Solution] | None = None
     ) -> Round:
-        """Return the record of a round. `previous` has the master variables that have no link."""
-        decomposition, master = self.decomposition, self.decomposition.master
-        solutions = [report.solution for report in reports]
-        responses = self.responses([solution.values for solution in solutions])
-        self._slopes = np.concatenate([report.slopes for report in reports])
-        costs, self._unreported = self._unreported, [Cost()] * len(solutions)
-        objective = master.offset + sum(float(solution.values[0]) for solution in solutions)
-        design, sizes, size = self.design, self.sizes, self.objective_size
-        inconsistency = dual_residual = np.inf
-        prices = np.zeros(len(master.row_lower))
-        if np.isfinite(objective):
-            previous = design if previous is None else previous
-            floors = np.concatenate([report.link_floors for report in reports])
-            sizes = self._scales.measure(responses, floors, previous)
-            swing = self._mean_swing([report.objective_swing for report in reports], sizes)
-            # Where all slopes vanish, the size must not sink into the objective's own rounding.
-            level = float(np.mean([abs(solution.values[0]) for solution in solutions]))
-            size = max(swing, min(1e-6 * level, 1e-4 * self._largest_swing)) or size
-            design = self.nearest(responses, sizes, previous)
-            objective += float(master.cost @ design)
-            whole = size * len(solutions)
-            strict = size * residuals.strictness(objective, whole)
-            gaps = design[decomposition.links] - responses
-            dual_residual, prices = residuals.dual_residual(
-                decomposition, reports, design, self._scales.reaches(sizes), strict
-            )
-            worth = float(np.clip(abs(objective) / 2, 1e-7 * strict * len(solutions), whole))
-            owed, unspent = residuals.stake(
-                decomposition, reports, design, gaps, sizes, prices, worth
-            )
-            fine = max(owed, residuals.overdraft(decomposition, reports, gaps, sizes))
-            inconsistency = residuals.inconsistency(decomposition, reports, gaps, sizes)
-            inconsistency = max(inconsistency, min(fine, residuals.FINE * self.tol))
-            dual_residual = max(dual_residual, min(unspent, residuals.FINE * self.tol))
-            for index, report in enumerate(reports):
-                # A solve is asked for more than `tol`, and has succeeded if it reached that much.
-                error = max(report.violation, report.stationarity / strict)
-                if report.solution.status is SolveStatus.UNFINISHED and error <= self.settings.tol:
-                    solutions[index] = replace(
-                        report.solution, status=SolveStatus.SOLVED, message=""
-                    )
+        """Return the record of a round that ended at `candidate`. A joint step has no solutions."""
+        self.latest, self._record_of_latest = (
+            candidate,
+            self._record(candidate.at, candidate, penalty, solutions),
+        )
+        return self.retest()
+
+    def retest(self) -> Round:
+        """Put the latest round to the KKT test, with the present `floor`. Return its record."""
+        record, scales, floor = self._record_of_latest, self.latest.scales, self.floor
+        self.residuals = kkt.residuals(self.problem, self.latest, floor)
+        inconsistency, dual_residual = self.residuals.reported(self.tol)
+        solutions = record.solutions
+        if self.converged():
+            solutions = [replace(one, status=SolveStatus.SOLVED, message="") for one in solutions]
+        noise = np.append(
+            floor.rows / kkt.terms_of(self.problem, self.latest), floor.objective / scales.worth
+        )
+        return replace(
+            record,
+            inconsistency=inconsistency,
+            dual_residual=dual_residual,
+            solutions=solutions,
+            noise=float(noise.max()),
+        )
+
+    def converged(self) -> bool:
+        """Tell whether the latest round passes the KKT test."""
+        unseen = max(self.tol * self.latest.scales.worth, self.floor.objective)
+        return self.residuals.within(self.tol, self.floor if self.saving <= unseen else Floor())
+
+    def rejected(
+        self, at: Iterate, penalty: Penalty, solutions: Sequence[Solution] | None = None
+    ) -> Round:
+        """Return the record of a round that was not worth its derivatives."""
+        standing = Candidate(self.at, self.scales, np.zeros(len(self.problem.lower)))
+        violation = (self.problem.excess(at.rows) / self.scales.rows).max(initial=0.0)
+        record = self._record(at, standing, penalty, solutions)
+        return replace(
+            record, accepted=False, inconsistency=float(np.nan_to_num(violation, nan=np.inf))
+        )
+
+    def failed(self, failure: BlockFailure, penalty: Penalty) -> Round:
+        """Return the record of a round in which some blocks could not be evaluated."""
+        blocks, points = self.decomposition.blocks, self.points
+        record = self.rejected(self.at, penalty)
+        solutions = list(record.solutions)
+        for index, reason in failure.reasons.items():
+            solutions[index] = Solution.failed(blocks[index], points[index], reason)
+        return replace(record, objective=np.nan, inconsistency=np.inf, solutions=solutions)
+
+    def _record(
+        self, at: Iterate, priced: Candidate, penalty: Penalty, solutions: Sequence[Solution] | None
+    ) -> Round:
+        problem, scales = self.problem, priced.scales
+        prices, sizes = 0.0 - priced.multipliers[problem.width :], kkt.terms_of(problem, priced)
+        parts = []
+        for index, (point, values) in enumerate(
+            zip(problem.points(at.variables), at.values, strict=True)
+        ):
+            first = problem.rows[index].start
+            rows = slice(first, first + len(self.decomposition.blocks[index].constraint_lower))
+            part = Solution(SolveStatus.SOLVED, point, values, prices[rows], sizes[rows])
+            if solutions:
+                part = replace(
+                    part, status=solutions[index].status, message=solutions[index].message
+                )
+            parts.append(part)
+        costs, self._unreported = self._unreported, [Cost()] * len(parts)
         return Round(
             number=self.number,
-            accepted=bool(np.isfinite(objective)),
-            objective=objective,
-            inconsistency=float(inconsistency),
-            dual_residual=float(dual_residual),
-            design=design,
-            sizes=sizes,
-            prices=prices,
+            accepted=True,
+            objective=at.objective,
+            inconsistency=np.inf,
+            dual_residual=np.inf,
+            design=at.variables[problem.y],
+            sizes=scales.variables[problem.y],
+            prices=prices[problem.linking],
             targets=penalty.targets,
-            responses=responses,
+            responses=self.responses(at.values),
             multipliers=penalty.multipliers,
             weights=penalty.weights,
-            solutions=solutions,
+            solutions=parts,
             costs=costs,
-            objective_size=size,
+            objective_size=scales.objective,
+            row_sizes=sizes[problem.linking],
         )
-
-    def adopt(self, record: Round) -> None:
-        """Go on from this round: its points are the next starts, and its scales the next scales."""
-        self.points = [solution.point for solution in record.solutions]
-        self.design, self.links, self.sizes = record.design, record.responses, record.sizes
-        # One round near a stationary point must not take all the stiffness out of the weights.
-        self.objective_size = max(record.objective_size, 1e-2 * self.objective_size)
-        self._scales.remember(record.design)
-        whole = record.objective_size * len(record.solutions)
-        self.strictness = residuals.strictness(record.objective, whole)
-        self._largest_swing = max(self._largest_swing, record.objective_size)
-        if np.isfinite(self._offsets.ceilings).any():
-            # A link may only seem to be constant, because what moves it is still far too small.
-            if record.inconsistency < 1e-2:
-                self._widen(record, 1e-2)
-            self._cap_offsets(record.responses)
-
-    def find_kinks(self, record: Round) -> bool:
-        """Look for kinks on the way to a round that fell short of its plan. Tell if any is new."""
-        tasks = {
-            index: FindKink(self.points[index], solution.point, self.objective_size)
-            for index, solution in enumerate(record.solutions)
-        }
-        return any(self.run(tasks).values())
-
-    def converged(self, record: Round) -> bool:
-        """Tell whether both residuals are within tolerance, and every subproblem was solved."""
-        return max(record.inconsistency, record.dual_residual) <= self.tol and all(
-            solution.status is SolveStatus.SOLVED for solution in record.solutions
-        )
-
-    def scales_hold(self, record: Round) -> bool:
-        """Tell whether a converged round's sizes are borne out where it stands.
-
-        Sizes that are left over from a far start would make any gap look small, and sizes that are
-        too small any force. They are mended here, and a later round has to converge against them.
-        """
-        size = self.objective_size = record.objective_size
-        tasks = {index: Remeasure(one.point, size) for index, one in enumerate(record.solutions)}
-        holds, floors, old_swings, swings = zip(*self.run(tasks).values(), strict=True)
-        self._scales.distrust_past()
-        sizes = self._scales.measure(record.responses, np.concatenate(floors), record.design)
-        shrunk = (sizes <= 0.2 * record.sizes).any() or sum(swings) < 0.2 * sum(old_swings)
-        self._widen(record, min(30 * self.tol, 1e-2))
-        return all(holds) and not shrunk and not self.widened
-
-    def _widen(self, record: Round, gain: float) -> None:
-        reaches = self._scales.reaches(record.sizes)
-        self.widened |= widen(self.decomposition, self.run, record, self._slopes, reaches, gain)
-
-    def _mean_swing(self, swings: Sequence[float], sizes: Array) -> float:
-        return float(sum(swings) + np.abs(self.decomposition.master.cost) @ sizes) / len(swings)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from ..coordination.data.settings import Settings
 from ..coordination.loop import Method
 from ..coordination.methods.bilevel.collaborative import collaborative
 from ..coordination.methods.bilevel.constraint_margin import constraint_margin
@@ -13,6 +16,9 @@ _BILEVEL_ROUNDS = 500
 
 
 class _Alternative(DecompositionDriver):
+    def _settings(self) -> Settings:
+        return replace(super()._settings(), joint_steps=False)
+
     def _refuse_subproblem_drivers(self, reason: str) -> None:
         if self._subproblems.drivers():
             raise ValueError(

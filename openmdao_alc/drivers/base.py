@@ -29,12 +29,11 @@ from ..adapter.driver import (
 from ..adapter.recording import has_recorders, iteration_counts, set_iteration_counts
 from ..adapter.relay import keep_off_disk
 from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
-from ..coordination.data.records import Cost, Outcome, Restart, Round, Status
+from ..coordination.data.records import Cost, Halt, Outcome, Restart, Round, Status
 from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
 from ..coordination.local.tasks import Executor
 from ..coordination.loop import Method, coordinate
-from ..coordination.session import Halt
 from ..execution.mpi_site import site_for
 from ..execution.options import declare_execution_options
 from ..execution.ranks import do_without_petsc
@@ -436,7 +435,7 @@ class DecompositionDriver(AdaptedDriver):
         def lead(venue: Venue) -> tuple[Outcome, Run]:
             executor = self._watched(venue.executor)
             if checkpoint:
-                recalls = checkpoint.recalls(with_prices=restart is not None)
+                recalls = checkpoint.recalls()
                 executor.run(recalls, checkpoint.last_number)
 
             def observe(round_: Round) -> None:

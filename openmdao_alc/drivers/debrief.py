@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..coordination.data.matrices import Entries
 from ..coordination.data.penalty import Penalty
 from ..coordination.data.structure import Array
 from ..coordination.local.subproblem import Subproblem
@@ -44,11 +45,14 @@ class Debrief:
         if isinstance(subproblem.watch, Trace):
             found["iterations"] = subproblem.watch.take()
         if self.with_curvature:
-            hessians = subproblem.memory.curvature.export()
-            entries = np.flatnonzero(np.triu(hessians))
-            if 0 < len(entries) <= _MOST_CURVATURES:
-                values = [float(f"{value:.5g}") for value in hessians.flat[entries].tolist()]
-                found["curvature"] = {"shape": hessians.shape, "entries": entries, "values": values}
+            block, (responses, entries) = subproblem.block, subproblem.memory.curvature.export()
+            upper = entries.rows <= entries.columns
+            if 0 < upper.sum() <= _MOST_CURVATURES:
+                shape = len(block.computed_rows), len(block.start), len(block.start)
+                places = np.searchsorted(block.computed_rows, responses), *entries[:2]
+                flat = np.ravel_multi_index(places, shape)[upper]
+                values = [float(f"{value:.5g}") for value in entries.values[upper].tolist()]
+                found["curvature"] = {"shape": shape, "entries": flat, "values": values}
         return found
 
 
@@ -57,15 +61,11 @@ class Recall:
     """Gives a subproblem its recorded curvature, if that still has the form that it uses."""
 
     recorded: Record
-    prices: Array | None
-    """Those of its constraints, which weigh their curvatures. Another method's would mislead."""
 
     def __call__(self, subproblem: Subproblem) -> None:
-        if self.prices is not None and np.isfinite(self.prices).all():
-            subproblem.memory.multipliers[len(subproblem.block.start) :] = -self.prices
-        curvature = subproblem.memory.curvature
-        upper = np.zeros_like(curvature.export())
-        values = np.array(self.recorded["values"], dtype=float)
-        if list(upper.shape) == self.recorded["shape"] and np.isfinite(values).all():
-            upper.flat[self.recorded["entries"]] = values
-            curvature.restore(upper + np.triu(upper, 1).swapaxes(-1, -2))
+        block, values = subproblem.block, np.array(self.recorded["values"], dtype=float)
+        shape = len(block.computed_rows), len(block.start), len(block.start)
+        if list(shape) == self.recorded["shape"] and np.isfinite(values).all():
+            at, rows, columns = np.unravel_index(np.array(self.recorded["entries"]), shape)
+            both = Entries.joined([Entries(rows, columns, values), Entries(columns, rows, values)])
+            subproblem.memory.curvature.restore(np.tile(block.computed_rows[at], 2), both)

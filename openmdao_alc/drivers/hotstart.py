@@ -36,10 +36,10 @@ class Checkpoint:
         """The linking components that the recorded run had found not to be affine."""
         return frozenset(self.header["general"])
 
-    def recalls(self, with_prices: bool) -> dict[int, Recall]:
+    def recalls(self) -> dict[int, Recall]:
         """Return the tasks that give the subproblems back what they had learned."""
         return {
-            index: Recall(part["curvature"], _array(part["prices"]) if with_prices else None)
+            index: Recall(part["curvature"])
             for index, part in enumerate(self.round["subproblems"])
             if "curvature" in part
         }

@@ -14,9 +14,8 @@ from ..adapter.graph import run_model
 from ..adapter.solvers import converging, solvers_to_watch
 from ..assembly.assembly import Assembly
 from ..assembly.states import states_of
-from ..coordination.data.records import Outcome, Round, Status
+from ..coordination.data.records import Halt, Outcome, Round, Status
 from ..coordination.data.structure import Array, EvaluationError
-from ..coordination.session import Halt
 from ..coordination.stopping.diagnosis import explain
 
 _WITH_GAPS = 2.0
@@ -170,19 +169,20 @@ class WholeModel:
             texts.append(f"and {len(found) - len(texts)} more")
         return "in the whole model, " + "; ".join(texts) if texts else None
 
-    def _allowed(self, share: float, terms: Array, users: Array) -> Array:
+    def _allowed(self, round_: Round, share: float, terms: Array, users: Array) -> Array:
         """Return `share` times `tol` of the terms, but no more than the user would overlook.
 
-        Where there are no terms, the user's scale counts alone.
+        Where there are no terms, the user's scale counts alone. Measured noise is overlooked too.
         """
         overlooked = np.maximum(_ON_USERS_SCALE * self._tol * users, _ROUNDING * terms)
-        return np.minimum(np.where(terms > 0, share * self._tol * terms, np.inf), overlooked)
+        allowed = np.minimum(np.where(terms > 0, share * self._tol * terms, np.inf), overlooked)
+        return np.maximum(allowed, share * round_.noise * terms)
 
     def _violations(self, round_: Round) -> Iterator[tuple[float, str]]:
         terms = self._terms(round_)
         for goal in self._model.constraints:
             values = self._model.outputs[goal.entries]
-            allowed = self._allowed(_WITH_GAPS, terms[goal.name], goal.limit_sizes)
+            allowed = self._allowed(round_, _WITH_GAPS, terms[goal.name], goal.limit_sizes)
             allowed += _ROUNDING * np.abs(values)
             excess, bounded = goal.excess(values), np.isfinite([goal.lower, goal.upper]).any(axis=0)
             for i in np.flatnonzero(bounded & ~(np.isfinite(values) & (excess <= allowed))):
@@ -193,8 +193,8 @@ class WholeModel:
 
     def _terms(self, round_: Round) -> dict[str, Array]:
         """Return the size of the terms that make up each entry: zero if no variable moves it."""
-        layout, matrix = self._assembly.layout, self._assembly.decomposition.master.matrix
-        judged = [(layout.rows, abs(matrix) @ round_.sizes)] + [
+        layout = self._assembly.layout
+        judged = [(layout.rows, round_.row_sizes)] + [
             (block.constraints, solution.constraint_sizes)
             for block, solution in zip(layout.blocks, round_.solutions, strict=True)
         ]
@@ -217,7 +217,7 @@ class WholeModel:
         sizes = np.maximum(round_.sizes, np.abs(round_.design))
         sizes = np.r_[sizes, round_.objective_size * len(layout.blocks)]
         users = np.abs([found, self._at_start, np.r_[master.refs.variables, goal.refs]]).max(axis=0)
-        allowed = self._allowed(_AGREEMENT, sizes, users) + _ROUNDING * np.abs(found)
+        allowed = self._allowed(round_, _AGREEMENT, sizes, users) + _ROUNDING * np.abs(found)
         with np.errstate(invalid="ignore"):
             errors = np.abs(actual - found) / allowed
         for at in np.flatnonzero(~(errors <= 1)):

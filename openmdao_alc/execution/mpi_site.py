@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 import openmdao.api as om
 
 from ..adapter.relay import Relay, output_vector
-from ..coordination.data.records import Round
-from ..coordination.session import Halt
+from ..coordination.data.records import Halt, Round
 from .dispatcher import Dispatcher
 from .folders import PrivateFolder
 from .host import Host, import_states

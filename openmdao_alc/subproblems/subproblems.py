@@ -11,6 +11,7 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from ..adapter.recording import has_recorders
+from ..adapter.refs import set_constraint_ref
 from ..assembly.assembly import Assembly
 from ..assembly.layout import BlockLayout
 from ..coordination.data.penalty import Penalty
@@ -61,7 +62,7 @@ class SubProblem(BlockProblem):
             self._proxy.functions = functions
         return report.solution.point, report.solution.status is SolveStatus.SOLVED
 
-    def attempt(self, attempt: Attempt) -> tuple[Array, bool]:
+    def attempt(self, attempt: Attempt) -> Array:
         """Let the Problem's driver do one round's optimization, on the coordination's scales."""
         model, constraints = self.problem.model, self.constraints
         for piece in self.variables:
@@ -69,7 +70,7 @@ class SubProblem(BlockProblem):
             model.set_design_var_options(piece.name, ref=np.abs(sizes[piece.entries]))
         for name, entries in self.declared.items():
             sizes = attempt.constraint_sizes * constraints.factors
-            model.set_constraint_options(name, ref=np.abs(sizes[entries]))
+            set_constraint_ref(model, name, np.abs(sizes[entries]))
         model.set_objective_options("objective", ref0=0.0, ref=attempt.objective_size)
 
         self.hold(attempt.start, attempt.penalty, attempt.objective_size)
@@ -86,7 +87,7 @@ class SubProblem(BlockProblem):
             self._proxy.functions = functions
         point = self.variables.read(self.problem)
         if failure is None and np.isfinite(point).all():
-            return point, True
+            return point
         if not self._has_warned:
             self._has_warned = True
             om.issue_warning(
@@ -94,7 +95,7 @@ class SubProblem(BlockProblem):
                 f"{failure or 'ended at NaN'}. The built-in optimizer does such rounds instead.",
                 category=om.DriverWarning,
             )
-        return attempt.start, True
+        return attempt.start
 
 
 class Subproblems(Mapping[str, om.Problem]):
@@ -217,7 +218,7 @@ class Subproblems(Mapping[str, om.Problem]):
         if self._round is not None:
             index, round_ = self._indices[name], self._round
             span = self._assembly.decomposition.spans[index]
-            penalty = Penalty(round_.targets[span], round_.multipliers[span], round_.weights[span])
+            penalty = Penalty(round_.targets, round_.multipliers, round_.weights).part(span)
             self._built[name].hold(round_.solutions[index].point, penalty, round_.objective_size)
 
     def _show_master(self, master: MasterProblem) -> None:

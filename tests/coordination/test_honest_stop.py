@@ -1,6 +1,7 @@
 """Success is claimed only at an optimum, and every other ending says why."""
 
 import ast
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +12,8 @@ from coordination.generated import convex
 from coordination.plain import block, decompose, solve
 
 from openmdao_alc import coordination
-from openmdao_alc.coordination.data.penalty import Penalty
 from openmdao_alc.coordination.data.records import Status
+from openmdao_alc.coordination.methods.classic.centralized import Centralized
 
 
 def budget(limit=6.0, second=lambda z: 4 / z[0]):
@@ -27,11 +28,11 @@ def budget(limit=6.0, second=lambda z: 4 / z[0]):
 @pytest.mark.parametrize("stiffness", [1e8, 1e12])
 def test_a_design_frozen_by_stiff_weights_is_consistent_but_no_success(stiffness):
     def frozen(session):
-        session.begin()
+        scheme = Centralized(session, session.links)
+        scheme._targets = np.array([3.0, 3.0])
         while True:
-            penalty = Penalty(np.array([3.0, 3.0]), np.zeros(2), session.weights(stiffness))
-            record = session.assess(session.optimize(penalty, 1e-9), penalty)
-            session.adopt(record)
+            record = scheme.sweep(np.zeros(2), session.weights(stiffness), 1e-9)
+            session.adopt()
             yield record
 
     outcome = solve(budget(), frozen, maxiter=5)
@@ -52,7 +53,7 @@ def test_the_limit_counts_every_round():
     outcome = solve(convex(1), observe=rounds.append, maxiter=3)
     assert (outcome.status, outcome.rounds) == (Status.ITERATION_LIMIT, 3)
     assert [record.number for record in rounds] == [1, 2, 3]
-    assert "Worst links: 'y" in outcome.message
+    assert re.search("Worst links.*: 'y", outcome.message)
 
 
 def test_a_missing_derivative_is_no_success():

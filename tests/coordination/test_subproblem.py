@@ -1,4 +1,4 @@
-"""The built-in optimizer of equation (7), its curvature, and the response that it condenses."""
+"""The built-in optimizer of equation (7), and the curvature that it learns."""
 
 from dataclasses import replace
 
@@ -7,10 +7,11 @@ import pytest
 from coordination.faults import Differenced, Logged
 from coordination.plain import block, decompose, solve
 
+from openmdao_alc.coordination.data.matrices import Entries
 from openmdao_alc.coordination.data.penalty import Penalty
-from openmdao_alc.coordination.data.records import SolveStatus, Status
+from openmdao_alc.coordination.data.records import Status
 from openmdao_alc.coordination.local import curvature
-from openmdao_alc.coordination.local.subproblem import Move, Subproblem
+from openmdao_alc.coordination.local.subproblem import Subproblem
 
 
 def hs71(x):
@@ -71,12 +72,13 @@ def test_one_hessian_serves_a_block_too_large_for_one_a_response(monkeypatch):
 
 def learned(gradient, points, start=None):
     count = len(points[0])
-    memory = curvature.Curvature(np.array([0]), count)
+    memory = curvature.Curvature(1, count)
     if start is not None:
-        memory.restore(start[None])
+        entries = Entries.of(start)
+        memory.restore(0 * entries.rows, entries)
     for point in points:
-        memory.learn(point, gradient(point)[None], np.ones(count), np.ones(1))
-    return memory.hessian(np.ones(1))
+        memory.learn(point, Entries.of(gradient(point)[None]), np.ones(count), np.ones(1))
+    return memory.hessian(np.ones(1)).dense(count, count)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -102,42 +104,18 @@ def test_curvature_from_a_steep_region_is_forgotten():
     assert abs(learned(lambda z: hessian @ z, points, start=1e6 * np.eye(30))).max() < 100
 
 
-def quadratic_block(rng, count=30):
-    root, links = rng.normal(size=(count, count)), rng.normal(size=(2, count))
-    hessian, centre = root @ root.T / count + np.eye(count), rng.normal(size=count)
-    one = block(
-        "b",
-        lambda z: ((z - centre) @ hessian @ (z - centre) / 2, z.sum() - 1, links @ z),
-        rng.normal(size=count),
-        links=[0, 1],
-        equal=1,
-    )
-    return one, hessian, centre, links
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_response_of_two_directions_predicts_the_next_solution(seed):
-    rng = np.random.default_rng(seed)
-    one, hessian, centre, links = quadratic_block(rng)
-    subproblem = Subproblem(one)
-    subproblem.memory.curvature.restore(np.array([hessian, *np.zeros((3, 30, 30))]))
-    first = subproblem.optimize(Penalty(*np.ones((3, 2))), one.start, 1e-9, 1.0, reach=1.0)
-    response = first.response
-    assert response.link_slopes.shape == (2, 2)
-
-    targets = np.array([1.5, -0.5])
-    system = np.vstack([links, np.ones(30)])
-    kkt = np.block([[hessian, system.T], [system, np.zeros((3, 3))]])
-    exact = np.linalg.solve(kkt, np.concatenate([hessian @ centre, targets, [1]]))
-    move = np.linalg.solve(response.link_slopes, targets - response.links)
-    cost = response.objective + move @ (response.gradient + response.convex @ move / 2)
-    assert cost == pytest.approx(one.functions.values(exact[:30])[0], rel=1e-5)
-
-    before = subproblem.evaluations
-    penalty = Penalty(targets, -exact[30:32], np.ones(2))
-    second = subproblem.optimize(penalty, first.solution.point, 1e-3, 1.0, Move(0, move))
-    assert second.solution.point == pytest.approx(exact[:30], abs=1e-3)
-    assert subproblem.evaluations == before + 1
+def test_curvature_is_kept_only_where_a_response_curves():
+    """Response k is x[k] * x[k + 1], so 300 of them need 300 squares of two by two."""
+    count, rng = 301, np.random.default_rng(0)
+    memory, rows = curvature.Curvature(count - 1, count), np.arange(count - 1)
+    for point in rng.normal(size=(12, count)):
+        jacobian = Entries(np.r_[rows, rows], np.r_[rows, rows + 1], np.r_[point[1:], point[:-1]])
+        memory.learn(point, jacobian, np.ones(count), np.ones(count - 1))
+    weights = rng.uniform(1, 2, count - 1)
+    hessian = memory.hessian(weights)
+    assert len(hessian.values) <= 4 * (count - 1)
+    expected = np.diag(weights, 1) + np.diag(weights, -1)
+    assert hessian.dense(count, count) == pytest.approx(expected, abs=0.05)
 
 
 def test_no_point_is_evaluated_twice_or_outside_the_bounds():
@@ -152,10 +130,8 @@ def test_no_point_is_evaluated_twice_or_outside_the_bounds():
 def test_an_optimizers_claim_is_checked():
     one, optimum = ALONE["hs71"]
     nothing = Penalty(*np.zeros((3, 0)))
-    boastful = Subproblem(one, lambda attempt: (attempt.start, True)).optimize(nothing, one.start)
+    boastful = Subproblem(one, lambda attempt: attempt.start).optimize(nothing, one.start)
     assert boastful.solution.point == pytest.approx(optimum, rel=1e-5)
-    failed = Subproblem(one, lambda attempt: (attempt.start, False)).optimize(nothing, one.start)
-    assert failed.solution.status is not SolveStatus.SOLVED
 
 
 def test_a_block_without_derivatives_is_differenced():

@@ -32,10 +32,9 @@ def test_the_readme():
     assert namespace["result"].objective == pytest.approx(sellar.OPTIMA[0], rel=1e-6)
 
 
-@pytest.mark.parametrize("page", ["options", "recording", "failures"])
+@pytest.mark.parametrize("page", ["options", "recording"])
 def test_the_manual(page):
-    status = run_page(f"docs/{page}.md")["prob"].driver.result.exit_status
-    assert status == {"options": "SUCCESS", "recording": "SUCCESS", "failures": "INFEASIBLE"}[page]
+    assert run_page(f"docs/{page}.md")["prob"].driver.result.exit_status == "SUCCESS"
 
 
 def test_every_option_and_status_is_in_the_manual():

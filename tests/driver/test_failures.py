@@ -10,8 +10,7 @@ from models import outside
 from models.sketch import sketch
 
 from openmdao_alc import ALCDriver, read_history
-from openmdao_alc.coordination.data.records import Status
-from openmdao_alc.coordination.session import Halt
+from openmdao_alc.coordination.data.records import Halt, Status
 from openmdao_alc.problems import sellar, three_beams
 
 
@@ -290,5 +289,5 @@ def test_a_method_that_gives_up_at_a_feasible_design_has_found_no_conflict(limit
 
     systems = {"A": "a = (x - 3)**2 + (s - 9)**2", "B": "b = (y - 2)**2 + s**2"}
     prob = sketch(systems | {"F": ["f = a + b", "g = y**2"]}, "xys", "f", {"g": {"upper": limit}})
-    prob.driver = GivesUp(disp=False)
+    prob.driver = GivesUp(disp=False, joint_steps=False)
     assert prob.run_driver().exit_status == status

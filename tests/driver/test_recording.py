@@ -249,7 +249,7 @@ def test_disp_prints_each_round_as_it_happens(capsys):
     seen = []
     result = solve(pair(fault=lambda *_: seen.append(capsys.readouterr().out)), disp=True)
     printed = "".join(seen) + capsys.readouterr().out
-    pattern = r"^ +\d+ +\S+ +\S+e[-+]\d+ +\S+e[-+]\d+ +\d+ +\d+\.\d\d"
+    pattern = r"^ +\d+ +\S+ +\S+e[-+]\d+ +(?:\S+e[-+]\d+|inf) +\d+ +\d+\.\d\d"
     lines = re.findall(pattern, printed, re.MULTILINE)
     assert len(lines) == result.iter_count
     assert {len(line) for line in lines} == {len(re.search("^round.*", printed, re.M).group())}

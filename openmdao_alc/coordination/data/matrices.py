@@ -1,22 +1,34 @@
-"""Block-structured matrices, put together from their entries in one go."""
+"""Sparse matrices as their entries. Making one of SciPy's costs more than using a small one."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .structure import Array, Indices
 
+Matrix = Any
+"""An array, or one of SciPy's sparse arrays."""
+
 
 class Entries(NamedTuple):
-    """Some entries of a matrix."""
+    """The nonzero entries of a matrix. Those at the same place add up."""
 
     rows: Indices
     columns: Indices
     values: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Entries:
+        """Return the entries of a matrix, each place once."""
+        if isinstance(matrix, np.ndarray):
+            rows, columns = matrix.nonzero()
+            return cls(rows, columns, matrix[rows, columns].astype(float))
+        rows, columns, values = sparse.find(matrix)
+        return cls(rows.astype(np.intp), columns.astype(np.intp), values.astype(float))
 
     @classmethod
     def along_diagonal(cls, values: Array) -> Entries:
@@ -24,37 +36,54 @@ class Entries(NamedTuple):
         return cls(np.arange(len(values)), np.arange(len(values)), values)
 
     @classmethod
-    def of_blocks(cls, parts: Sequence[Array]) -> Entries:
-        """Return the nonzero entries of a block-diagonal matrix. A block may be empty."""
-        heights, widths = np.array([part.shape for part in parts]).T
-        lengths = np.repeat(widths, heights)
-        rows = np.repeat(np.arange(len(lengths)), lengths)
-        first_columns = np.repeat(np.cumsum(widths) - widths, heights)
-        columns = np.arange(len(rows)) + (first_columns - np.cumsum(lengths) + lengths)[rows]
-        values = np.concatenate([part.ravel() for part in parts])
-        kept = values != 0
-        return cls(rows[kept], columns[kept], values[kept])
+    def joined(cls, pieces: Sequence[Entries]) -> Entries:
+        """Return the entries of the pieces' sum."""
+        if not pieces:
+            return cls.along_diagonal(np.zeros(0))
+        return cls(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 
     def at(self, row: int, column: int) -> Entries:
         """Return the entries, moved down and to the right."""
         return Entries(self.rows + row, self.columns + column, self.values)
 
-    def times(self, factors: Array | float) -> Entries:
-        """Return the entries, each multiplied."""
-        return Entries(self.rows, self.columns, self.values * factors)
+    def where(self, chosen: np.ndarray) -> Entries:
+        """Return some of the entries."""
+        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def scaled(self, by_row: Array, by_column: Array) -> Entries:
+        """Return the entries of ``diag(by_row) @ matrix @ diag(by_column)``."""
+        values = self.values * by_row[self.rows] * by_column[self.columns]
+        return Entries(self.rows, self.columns, values)
+
+    def magnitudes(self) -> Entries:
+        """Return the entries' absolute values."""
+        return Entries(self.rows, self.columns, np.abs(self.values))
+
+    def times(self, vector: Array, height: int) -> Array:
+        """Return ``matrix @ vector``."""
+        return sums(self.rows, self.values * vector[self.columns], height)
+
+    def weighted(self, weights: Array, width: int) -> Array:
+        """Return ``weights @ matrix``."""
+        return sums(self.columns, self.values * weights[self.rows], width)
+
+    def dense(self, height: int, width: int) -> Array:
+        """Return the matrix as an array."""
+        flat = sums(self.rows * width + self.columns, self.values, height * width)
+        return flat.reshape(height, width)
+
+    def compressed(self, height: int, width: int) -> sparse.csr_array:
+        """Return the matrix as one of SciPy's."""
+        return sparse.csr_array((self.values, (self.rows, self.columns)), (height, width))
 
 
-def assemble(shape: tuple[int, int], *pieces: Entries, dense: bool) -> Array | sparse.csr_array:
-    """Return the sum of the pieces. Making a sparse matrix costs more than using a small one."""
-    rows, columns, values = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    if not dense:
-        return sparse.csr_array((values, (rows, columns)), shape=shape)
-    matrix = np.zeros(shape)
-    np.add.at(matrix, (rows, columns), values)
-    return matrix
+def sums(places: Indices, values: Array, count: int) -> Array:
+    """Return the sum of the values at each of `count` places."""
+    return np.bincount(places, values, count).astype(float, copy=False)
 
 
 def block_diagonal(parts: Sequence[Array]) -> sparse.csr_array:
     """Return the sparse matrix with these dense blocks, some of which may be empty."""
-    height, width = np.sum([part.shape for part in parts], axis=0)
-    return assemble((height, width), Entries.of_blocks(parts), dense=False)
+    corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0)
+    pieces = [Entries.of(part).at(*corner) for part, corner in zip(parts, corners, strict=False)]
+    return Entries.joined(pieces).compressed(*corners[-1])

@@ -15,6 +15,10 @@ class Penalty:
     multipliers: Array
     weights: Array
 
+    def part(self, links: slice) -> Penalty:
+        """Return the penalty on some of the links."""
+        return Penalty(self.targets[links], self.multipliers[links], self.weights[links])
+
     def value(self, responses: Array) -> float:
         """Return phi."""
         gap = self.targets - responses

@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
-from .structure import Array
+import numpy as np
+
+from .structure import Array, Block
 
 
 class Status(Enum):
@@ -16,6 +18,7 @@ class Status(Enum):
     ITERATION_LIMIT = "the limit on rounds was reached"
     TIME_LIMIT = "the limit on time was reached"
     INFEASIBLE = "the constraints cannot all be met"
+    UNBOUNDED = "the objective seems to have no limit"
     STALLED = "no step makes progress"
     SUBPROBLEM_FAILED = "a subproblem could not be optimized"
     EVALUATION_FAILED = "a subsystem could not be evaluated"
@@ -65,6 +68,12 @@ class Solution:
     """The scale on which each local constraint's violation is judged."""
     message: str = ""
 
+    @classmethod
+    def failed(cls, block: Block, point: Array, message: str) -> Solution:
+        """Return the solution of a block that cannot be evaluated."""
+        nothing, values = np.zeros(len(block.constraint_lower)), np.full(block.height, np.nan)
+        return cls(SolveStatus.EVALUATION_FAILED, point, values, nothing, nothing + 1, message)
+
 
 @dataclass(frozen=True)
 class Round:
@@ -92,6 +101,10 @@ class Round:
     objective_size: float = 1.0
     state: Mapping[str, float | list[float]] = field(default_factory=dict)
     """What else the method needs in order to go on from this round."""
+    row_sizes: Array = field(default_factory=lambda: np.zeros(0))
+    """The scale on which the violation of each of the master's rows is judged."""
+    noise: float = 0.0
+    """The measured noise in the blocks' values, as a share of their sizes; 0 until it matters."""
     joint: bool = False
     """True for a joint step, in which the blocks were only evaluated."""
 
@@ -110,6 +123,12 @@ class Restart:
     sizes: Array
     state: Mapping[str, float | list[float]]
 
+    def number_in(self, key: str, default: float, least: float, most: float) -> float:
+        """Return an entry of the state, within limits, if it is a finite number."""
+        value = self.state.get(key)
+        usable = isinstance(value, float) and np.isfinite(value)
+        return float(np.clip(value, least, most)) if usable else default  # type: ignore[arg-type]
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -123,3 +142,11 @@ class Outcome:
     rounds: int
     costs: Sequence[Cost]
     """What each block spent in the whole run."""
+
+
+class Halt(Exception):
+    """A method cannot go on. The loop tries its recoveries, and then says what is wrong."""
+
+    def __init__(self, status: Status, reason: str = "", evidence: Round | None = None) -> None:
+        super().__init__(reason)
+        self.status, self.reason, self.evidence = status, reason, evidence

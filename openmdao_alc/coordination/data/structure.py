@@ -7,7 +7,7 @@ and that must equal a master variable. Every quantity is unscaled, and a missing
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -30,13 +30,15 @@ class Functions(Protocol):
     """The responses of one block, stacked as ``[objective, *constraints, *links]``.
 
     Both methods raise `EvaluationError`, or return entries that are not finite, at a bad point.
+    A block may also have ``sparse_jacobian(point)``, and ``accept(point)`` to hear from which
+    point's states its solvers are to start.
     """
 
     def values(self, point: Array) -> Array:
         """Return the responses at `point`."""
 
     def jacobian(self, point: Array) -> Array:
-        """Return the dense derivatives at `point`, a row a response."""
+        """Return the derivatives at `point`, a row a response."""
 
 
 class Refs(NamedTuple):
@@ -46,6 +48,12 @@ class Refs(NamedTuple):
     """Each variable's ``ref``, or 1."""
     limits: Array
     """The larger of each constraint's bound and its ``ref`` or 1. Infinite for a sum's row."""
+
+    @classmethod
+    def none(cls, count: int, lower: Array, upper: Array) -> Refs:
+        """Return the refs of `count` variables, and of constraints with these bounds."""
+        bounds = np.nan_to_num(np.abs([lower, upper]), posinf=0.0)
+        return cls(np.ones(count), bounds.max(axis=0, initial=1.0))
 
 
 @dataclass(frozen=True)
@@ -96,6 +104,11 @@ class Block:
         """Return by how much these responses break each local constraint."""
         held = values[self.constraint_rows]
         return np.maximum(np.maximum(self.constraint_lower - held, held - self.constraint_upper), 0)
+
+    @property
+    def height(self) -> int:
+        """How many responses it has."""
+        return 1 + len(self.constraint_lower) + len(self.links)
 
     @cached_property
     def constraint_rows(self) -> slice:
@@ -155,6 +168,15 @@ class Decomposition:
     blocks: Sequence[Block]
     master: Master
 
+    @classmethod
+    def of(cls, block: Block) -> Decomposition:
+        """Return the problem of one block, whose links nothing constrains."""
+        count, none = len(block.links), np.zeros(0)
+        zeros, free = np.zeros(count), np.full(count, np.inf)
+        matrix = sparse.csr_array((0, count))
+        master = Master(zeros, -free, free, zeros + np.nan, zeros, 0.0, matrix, none, none, (), ())
+        return cls([replace(block, links=np.arange(count))], master)
+
     @cached_property
     def links(self) -> Indices:
         """The master variable of every link, block after block."""
@@ -175,10 +197,6 @@ class Decomposition:
     def counts(self) -> Array:
         """How many links each master variable has."""
         return self.gather(np.ones(len(self.links)))
-
-    def imbalances(self, slopes: Array, prices: Array) -> Array:
-        """Return the force on each master variable that these multipliers leave unbalanced."""
-        return self.master.cost + self.gather(slopes) - prices @ self.master.matrix
 
     def gather(self, by_link: Array) -> Array:
         """Sum an array with an entry a link into one with an entry a master variable."""

@@ -24,6 +24,8 @@ class Extension:
     upper: Array
     constraint_lower: Array
     constraint_upper: Array
+    sizes: Array | float = 1.0
+    """Those of e."""
 
     def optimize(
         self,
@@ -40,6 +42,10 @@ class Extension:
         mix, memory = parent.memory.extras.get("extension", (None, None))
         if mix is not None and np.array_equal(mix, self.mix):
             subproblem.import_memory(memory)
+        sizes = parent.sizes_at(start[: len(parent.block.start)])
+        subproblem.memory.sizes = np.concatenate(
+            [sizes, np.broadcast_to(self.sizes, len(self.lower))]
+        )
         if fixed is not None:
             lower, upper = block.lower.copy(), block.upper.copy()
             lower[fixed] = upper[fixed] = start[fixed]
@@ -81,11 +87,9 @@ class _Mixed:
         own = self._parent.values(point[: self._count])
         return self._mix @ np.concatenate([own, point[self._count :]])
 
+    def accept(self, point: Array) -> None:
+        self._parent.accept(point[: self._count])
+
     def jacobian(self, point: Array) -> Array:
         own = self._parent.jacobian(point[: self._count])
         return np.hstack([self._mix[:, : len(own)] @ own, self._mix[:, len(own) :]])
-
-
-def response_count(block: Block) -> int:
-    """Return how many responses a block has."""
-    return 1 + len(block.constraint_lower) + len(block.links)

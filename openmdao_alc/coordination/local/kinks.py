@@ -7,45 +7,41 @@ The plane's multiplier is a force that the kink has to supply: the jump of the g
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.structure import Array, EvaluationError
 from .evaluator import Evaluator
-from .local_model import LocalModel
 from .memory import Kink, Memory
 
 _MARGIN = 1e-8
 _SMEAR = 1e-4
 _LEAST_JUMP = 1e-2
-SHARP, _ALARMING = 3.0, 15.0
+_SHARP = 3.0
 """A smooth function's scaled slopes seldom change by so many times the scaled step."""
-_MOST_FALSE_ALARMS = 2
+_MOST_FALSE_ALARMS = 3
 _MOST_KINKS = 12
 
 
-def notice(evaluator: Evaluator, near: Array, far: Array, objective_size: float) -> None:
-    """Look for a kink if the slopes have leapt over a short step, unless that often misled."""
-    memory = evaluator.memory
-    if memory.false_alarms < _MOST_FALSE_ALARMS:
-        spent = evaluator.evaluations
-        if locate(evaluator, near, far, objective_size, _ALARMING):
-            memory.false_alarms = 0
-        elif evaluator.evaluations > spent:
-            memory.false_alarms += 1
+def hunt(evaluator: Evaluator, near: Array, far: Array, objective_size: float) -> bool:
+    """Look for a kink on a step that failed, unless that has often misled. Tell if one is new."""
+    memory, spent = evaluator.memory, evaluator.gradients
+    if memory.false_alarms >= _MOST_FALSE_ALARMS:
+        return False
+    found = _locate(evaluator, near, far, objective_size)
+    memory.false_alarms = 0 if found else memory.false_alarms + (evaluator.gradients > spent)
+    return found
 
 
-def locate(
-    evaluator: Evaluator, near: Array, far: Array, objective_size: float, sharpness: float = SHARP
-) -> bool:
+def _locate(evaluator: Evaluator, near: Array, far: Array, objective_size: float) -> bool:
     """Look for a kink between two points, by bisection. Tell whether one was added."""
-    memory = evaluator.memory
-    sizes = memory.sizes.at(near)
+    memory, sizes = evaluator.memory, evaluator.sizes_at(near)
     if any(kink.parts(near, far) for kink in memory.kinks):
         return False
     try:
-        found = _bisect(evaluator, near, far, sizes, objective_size, sharpness)
+        found = _bisect(evaluator, near, far, sizes, objective_size)
     except EvaluationError:
         return False
     if found is None:
@@ -62,10 +58,9 @@ def _bisect(
     far: Array,
     sizes: Array,
     objective_size: float,
-    sharpness: float,
 ) -> Kink | None:
     """Follow the half in which the slopes change more. A smooth function's change halves too."""
-    ends = [(point, evaluator.slopes_at(point)) for point in (near, far)]
+    ends = [(point, evaluator.jacobian(point)) for point in (near, far)]
     scale = np.maximum(abs(ends[0][1]), abs(ends[1][1])) @ sizes + 1e-300
     scale[0] = max(scale[0], objective_size)
 
@@ -73,12 +68,12 @@ def _bisect(
         return abs(first - second) @ sizes / scale
 
     jump, length = jumps(ends[0][1], ends[1][1]).max(), abs((far - near) / sizes).max()
-    if jump < max(sharpness * length, _LEAST_JUMP) or not length:
+    if jump < max(_SHARP * length, _LEAST_JUMP) or not length:
         return None
     whole, spread, smear = length, 0.0, _SMEAR * evaluator.memory.takes_smears
     while length > 0.1 * _MARGIN:
         point = (ends[0][0] + ends[1][0]) / 2
-        slopes = evaluator.slopes_at(point)
+        slopes = evaluator.jacobian(point)
         halves = [jumps(slopes, end[1]).max() for end in ends]
         ends[int(np.argmin(halves))] = point, slopes
         jump, share, length = max(halves), max(halves) / jump, length / 2
@@ -91,7 +86,7 @@ def _bisect(
     if spread:
         block = evaluator.block
         beside = [point + sign * spread * (far - near) for sign in (-1, 1)]
-        sides = [evaluator.slopes_at(np.clip(at, block.lower, block.upper)) for at in beside]
+        sides = [evaluator.jacobian(np.clip(at, block.lower, block.upper)) for at in beside]
     row = int(np.argmax(jumps(*sides)))
     normal = sides[1][row] - sides[0][row]
     normal[abs(normal) * sizes < 1e-6 * (abs(normal) @ sizes)] = 0.0
@@ -110,52 +105,66 @@ def _is_replaced(old: Kink, new: Kink, sizes: Array) -> bool:
     return bool(abs(first @ second) > 0.9 and abs(first @ apart) < 0.3 * abs(apart).max() + 1e-6)
 
 
-class Verdict(NamedTuple):
-    """What the kinks that hold a solution say of it."""
+def planes(evaluator: Evaluator, point: Array) -> tuple[Array, Array]:
+    """Return the limits ``normals @ move <= room`` that keep a scaled move on its side of each."""
+    kinks, sizes = evaluator.memory.kinks, evaluator.sizes_at(point)
+    normals, room = np.zeros((len(kinks), len(point))), np.zeros(len(kinks))
+    for index, kink in enumerate(kinks):
+        normal = kink.normal / (abs(kink.normal) @ sizes)
+        ahead = float(normal @ (kink.point - point))
+        normals[index] = np.copysign(1.0, ahead) * normal * sizes
+        room[index] = max(abs(ahead) - kink.margin, 0.0)
+    return normals, room
 
-    error: float
-    """The scaled force that the planes supply and the kinks do not."""
-    onward: Array | None
-    """Where to go on from, if that force is too large."""
+
+class Verdict(NamedTuple):
+    """What the kinks that hold a point say of it."""
+
+    gradient: Array
+    """What the slopes across them add to the Lagrangian's gradient."""
+    slack: float
+    """What it costs the objective that the point stands off them."""
+    onward: Array | None = None
+    """Where to go on from, if they cannot hold it."""
 
 
 def judge(
-    evaluator: Evaluator, model: LocalModel, multipliers: Array, weighting: Array, tolerance: float
+    evaluator: Evaluator, point: Array, multipliers: Array, weighting: Array, tolerance: float
 ) -> Verdict:
     """Check the planes' `multipliers` against the slopes just across each.
 
     A point on a kink is stationary if some mean of the gradients on both sides is (Clarke's
-    condition). A plane with no kink behind it is dropped.
+    condition). A plane with no kink behind it is dropped. `multipliers` and `tolerance` are in the
+    objective's units.
     """
-    memory, sizes = evaluator.memory, model.sizes
+    memory, block, sizes = evaluator.memory, evaluator.block, evaluator.sizes_at(point)
     active = np.flatnonzero(multipliers)
-    normals = model.matrix[len(model.constraint_sizes) :][active]
-    room = model.upper[len(model.upper) - len(multipliers) :][active]
-    margins = np.array([memory.kinks[index].margin for index in active])
+    normals, room = (part[active] for part in planes(evaluator, point))
+    multipliers, margins = multipliers[active], np.array([memory.kinks[k].margin for k in active])
     moves = np.linalg.pinv(normals, 1e-6).T * (room + 2 * margins)[:, None]  # one plane each
-    if margins.max() > _MARGIN and multipliers[active] @ margins > 10 * tolerance:
+    if margins.max() > _MARGIN and multipliers @ margins > 10 * tolerance:
         # The margin is now the main error. Within it, this may be a sharp but smooth bend.
         memory.kinks = [kink for kink in memory.kinks if kink.margin == _MARGIN]
         memory.takes_smears = False
-        return Verdict(float(multipliers.sum()), model.point)
-    here = evaluator.jacobian(model.point)
+        return Verdict(0 * point, 0.0, point)
+    here = evaluator.jacobian(point)
 
     def across(move: Array) -> tuple[Array, Array]:
-        point = np.clip(model.point + move * sizes, model.block.lower, model.block.upper)
+        beyond = np.clip(point + move * sizes, block.lower, block.upper)
         try:
-            return point, (evaluator.slopes_at(point) - here) * sizes
+            return beyond, (evaluator.jacobian(beyond) - here) * sizes
         except EvaluationError:
-            return model.point, 0 * here
+            return point, 0 * here
 
     points, changes = zip(*map(across, moves), strict=True)
     for index, change in zip(active, changes, strict=True):
         kink = memory.kinks[index]
         if abs(change[kink.row]).sum() < 0.1 * abs(kink.normal) @ sizes:
             del memory.kinks[index]
-            return Verdict(float(multipliers.sum()), model.point)
-    jumps = weighting @ np.array(changes) / model.objective_size
+            return Verdict(0 * point, 0.0, point)
+    jumps = weighting @ np.array(changes)
     strengths = (jumps * normals).sum(axis=1) / (normals**2).sum(axis=1)
-    usage = multipliers[active] / np.maximum(strengths, 1e-30)
+    usage = multipliers / np.maximum(strengths, 1e-30 * multipliers)
     shares = np.minimum(usage, 1.0)
     if shares.sum() > 1:
         # Kinks that add up, like those of two tables, may each give their all. Three terms that
@@ -163,7 +172,33 @@ def judge(
         both = across(moves.sum(axis=0))[1]
         if abs(both - sum(changes)).sum() > 1e-3 * min(abs(change).sum() for change in changes):
             shares /= shares.sum()
-    error = float(abs(shares @ jumps - multipliers[active] @ normals).max())
-    overrun = error > tolerance and (usage > shares).any()
-    error = max(error, float(multipliers[active] @ margins))  # what stopping short costs
-    return Verdict(error, points[int(np.argmax(usage))] if overrun else None)
+    overrun = (
+        abs(shares @ jumps - multipliers @ normals).max() > tolerance and (usage > shares).any()
+    )
+    onward = points[int(np.argmax(usage))] if overrun else None
+    return Verdict(shares @ jumps / sizes, float(multipliers @ (room + margins)), onward)
+
+
+@dataclass(frozen=True)
+class Hunt:
+    """The task of `hunt`."""
+
+    near: Array
+    far: Array
+    objective_size: float
+
+    def __call__(self, evaluator: Evaluator) -> bool:
+        return hunt(evaluator, self.near, self.far, self.objective_size)
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The task of `judge`."""
+
+    point: Array
+    multipliers: Array
+    weighting: Array
+    tolerance: float
+
+    def __call__(self, evaluator: Evaluator) -> Verdict:
+        return judge(evaluator, self.point, self.multipliers, self.weighting, self.tolerance)

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.matrices import Entries
 from ..data.structure import Array, Block
-from ..scaling.sizes import Sizes
-from ..solvers.qp import MANY_EQUALITIES
 from .curvature import Curvature
 
 
@@ -34,31 +33,23 @@ class Memory:
     """Plain data, so that it can follow its block to another process."""
 
     curvature: Curvature
-    sizes: Sizes
     multipliers: Array
     """For each variable's bounds and then each local constraint: positive at an upper limit."""
-    largest_swing: float = 0.0
+    sizes: Array | None = None
+    """Those of its variables, as the coordination last gave them."""
     kinks: list[Kink] = field(default_factory=list)
     takes_smears: bool = True
     """Whether a bend too sharp to follow may count as a kink."""
-    rescued: bool = False
-    """Whether another optimizer has already been asked for a feasible point."""
     false_alarms: int = 0
     """How many searches for a kink in a row have found none."""
     values: dict[bytes, Array | str] = field(default_factory=dict)
     """Responses by point, or why there are none."""
-    jacobians: dict[bytes, Array] = field(default_factory=dict)
-    bases: dict[int, tuple[Array, Array]] = field(default_factory=dict)
-    """By round: the centre of the response model, and the directions of its coordinates."""
+    jacobians: dict[bytes, Entries] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
     """Whatever a method's own tasks want to find again."""
 
     @classmethod
     def blank(cls, block: Block) -> Memory:
         """Return the memory of a block that has not been evaluated."""
-        discretized = (block.constraint_lower == block.constraint_upper).sum() > MANY_EQUALITIES
-        return cls(
-            Curvature(block.computed_rows, len(block.start)),
-            Sizes(block.lower, block.upper, 1e-3, block.families if discretized else None),
-            np.zeros(len(block.start) + len(block.constraint_lower)),
-        )
+        count = len(block.start)
+        return cls(Curvature(block.height, count), np.zeros(count + len(block.constraint_lower)))

@@ -1,54 +1,103 @@
 """The built-in optimizer of a subproblem: sequential quadratic programming that remembers.
 
 A library optimizer starts every round from a unit Hessian and has to find the penalty's stiff
-curvature again. This one knows that curvature exactly, keeps what it learned of the rest, and
-hands its last model on to the master. The quadratic programs go to a library.
+curvature again. This one knows that curvature exactly, and keeps what it learned of the rest.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..data.matrices import Entries
 from ..data.penalty import Penalty
 from ..data.records import SolveStatus
 from ..data.structure import Array, EvaluationError
+from ..solvers.nonconvex import as_matrix
+from ..solvers.step import Model, Step, damping
 from . import kinks
 from .evaluator import Evaluator
-from .local_model import LocalModel, Step
 
-_FIRST_RADIUS = 0.5
-_LARGEST_RADIUS = 8.0
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 8.0
 _SMALLEST_STEP = 1e-10
-_SETTLED_STEP = 1e-5
-_PROBE_STEP = 1e-4
-_DAMPING = 0.3
-_NOISE = 1e-11
+_SUFFICIENT = 0.01
+"""The share of its predicted gain that a step has to achieve (Armijo's condition)."""
+_ROUNDING = 1e-11
 """A change of the merit below this share of the objective's size may be rounding."""
 _SHORT_STEP = 1e-2
-_KINK_STEP = 0.05
-_SLOPE_ERROR = 1e-2
-_VALUE_ERROR = 1e-6
+"""A smooth function follows its model over such a step, so one that fails hints at a kink."""
+_SLOPE_ERROR, _VALUE_ERROR = 1e-2, 1e-6
+"""How far differenced slopes and an inner solver's values may disagree on a short step."""
 _PATIENCE = 6
+"""Short steps in a row that may fail to lower the residual."""
+_BACKTRACKS = 3
+"""The most trial points for one step on a leash. The master has a better remedy than more."""
+
+
+class Leash(NamedTuple):
+    """What keeps an inexact solve near the master's plan."""
+
+    steps: int
+    radius: float
+    """How far each variable may move from the start, in its sizes."""
+    multipliers: Array
+    """The master's estimate, for each variable's bounds and then each constraint."""
+    stride: float
+    """How far from the optimum the start may be."""
 
 
 @dataclass(frozen=True)
 class Finish:
-    """The last point's model, and the step from it that was not worth an evaluation."""
+    """Where a search ended."""
 
     status: SolveStatus
-    model: LocalModel
-    step: Step
+    point: Array
     slopes: Array
-    stationarity: float
-    violation: float
-    objective_swing: float
-    message: str
+    planes: Array
+    """The multipliers of the kinks' planes."""
+    constraint_sizes: Array
+    message: str = ""
+
+
+class _Tangent:
+    """Equation (7) and its constraints to first order, in scaled variables.
+
+    The limits on variables, on constraints and at the planes of kinks stand in one array.
+    """
+
+    def __init__(self, evaluator: Evaluator, point: Array, jacobian: Entries) -> None:
+        self.block = block = evaluator.block
+        self.point, self.values, self.sizes = (
+            point,
+            evaluator.values(point),
+            evaluator.sizes_at(point),
+        )
+        self.entries = jacobian.scaled(np.ones(block.height), self.sizes)
+        reach = self.entries.magnitudes().times(np.ones(len(point)), block.height)
+        reach = np.maximum(reach, 1e-6 * np.abs(self.values))[block.constraint_rows]
+        self.constraint_sizes = np.where(reach > 1e-200, reach, 1.0)
+        self.normals, self.room = kinks.planes(evaluator, point)
+        self.limit_sizes = np.concatenate([self.sizes, self.constraint_sizes])
+
+    def limits(self, values: Array) -> tuple[Array, Array]:
+        """Return the scaled limits on a move from these responses."""
+        here = np.concatenate([self.point, values[self.block.constraint_rows]])
+        lower, upper = ((side - here) / self.limit_sizes for side in self.block.limits)
+        return np.append(lower, self.room - np.inf), np.append(upper, self.room)
+
+    def violations(self, values: Array) -> Array:
+        """Return by how much these responses break each constraint, scaled."""
+        return self.block.excess(values) / self.constraint_sizes
+
+    def change(self, move: Array) -> Array:
+        """Return how far a move takes the responses."""
+        return self.entries.times(move, self.block.height)
 
 
 class Search:
-    """One optimization of equation (7)."""
+    """One optimization of equation (7), by a line search on an exact penalty function."""
 
     def __init__(
         self,
@@ -56,240 +105,213 @@ class Search:
         penalty: Penalty,
         tolerance: float,
         objective_size: float,
-        reach: float | None = None,
+        leash: Leash | None = None,
     ) -> None:
-        """With a `reach`, a response will tell the master of a last step that is left out."""
         self._evaluator, self._penalty, self._tolerance = evaluator, penalty, tolerance
         self._block, self._memory = evaluator.block, evaluator.memory
-        self._objective_size = objective_size
-        self._radius = _FIRST_RADIUS
-        self._stride = 1.0
+        self._unit, self._leash = objective_size, leash
+        self._radius, self._stride = (leash.radius, leash.stride) if leash else (_FIRST_RADIUS, 1.0)
+        if leash:
+            self._memory.multipliers = leash.multipliers
         self._slopes = penalty.multipliers
         self._prices = np.zeros(len(self._block.constraint_lower))
-        self._swing = 0.0
         self._failure = ""
-        self._settled_step = 0.0 if reach is None else _SETTLED_STEP
-        """A last step below this, or below the tolerance, is not worth an evaluation."""
-        self._leash = np.inf if reach is None else max(reach / 2, 0.1)
-        """How many sizes a copy may stray from its target before its weight is raised."""
-        self._stiffenings = 0
 
-    def run(self, point: Array, stride: float = 1.0, limit: int | None = None) -> Finish:
-        """Optimize from `point`, which may be `stride` sizes from the optimum.
-
-        Raises `EvaluationError` only if the start itself cannot be evaluated.
-        """
-        self._stride = stride
-        limit = 100 + 2 * len(point) if limit is None else limit
-        best, idle, probes, close = np.inf, 0, 0, 0
-        count = 0
-        while True:
-            model = self._model(point, rescale=count % 4 == 0)
-            step = model.minimize(self._radius)
-            length = float(np.abs(step.move).max())
-            if length > 0.1 * self._leash and self._hold_strays(model, step):
-                continue
-            slopes = model.slopes(step.move)
-            stationarity = model.stationarity(step, slopes)
-            violation = float(model.violations(model.values).max(initial=0.0))
-            error = (
-                violation if step.relaxed else max(violation, stationarity / model.objective_size)
-            )
-            if not step.relaxed:
-                self._slopes = slopes
-                limits = step.multipliers[: len(model.limit_sizes)]
-                self._memory.multipliers = limits * model.objective_size / model.limit_sizes
-            within = error <= self._tolerance and not step.relaxed
-            close = close + 1 if within else 0
-            if within and (length <= max(self._tolerance, self._settled_step) or close > _PATIENCE):
-                break
-            crawling = length < _PROBE_STEP or (step.relaxed and error > 0.99 * best)
-            idle = idle + 1 if crawling and error > 0.7 * best else 0
-            best = min(best, error) if crawling else error
-            count += 1
-            if count > limit or idle > _PATIENCE:
-                break
-            if length < 1e-6 and (idle or length < 1e-12) and probes < 2 and not step.relaxed:
-                probes += 1
-                self._probe(model, step)
-                continue
-            following = self._advance(model, step, length)
-            if following is None:
-                break
-            point = following
-        status, message = self._verdict(within, step, violation, error)
-        return Finish(status, model, step, slopes, stationarity, violation, self._swing, message)
-
-    def _hold_strays(self, model: LocalModel, step: Step) -> bool:
-        """Stiffen the copies that this step would take too far, and tell if there were any.
-
-        Soft weights suit most rounds, but a concave block would run away under them, to inputs
-        that the coupled model never gives it and that it may not survive.
-        """
-        copies, penalty = self._block.copies, self._penalty
-        here = model.values[self._block.link_rows]
-        ends = here + model.links @ step.move
-        strays = (copies >= 0) & (abs(ends - penalty.targets) > self._leash * model.sizes[copies])
-        # A copy that its block's constraints push away is no runaway, and weights cannot hold it.
-        pull = model.scaled[0] - penalty.multipliers @ model.links
-        if step.relaxed or self._stiffenings == 6 or not strays.any():
-            return False
-        gain = -pull @ step.move
-        cost = penalty.weights**2 @ ((ends - penalty.targets) ** 2 - (here - penalty.targets) ** 2)
-        if cost <= 0 or gain <= cost:
-            return False
-        self._stiffenings += 1
-        self._penalty = replace(penalty, weights=penalty.weights * np.where(strays, 3.0, 1.0))
-        return True
-
-    def _verdict(
-        self, within: bool, step: Step, violation: float, error: float
-    ) -> tuple[SolveStatus, str]:
-        if within:
-            return SolveStatus.SOLVED, ""
-        if self._failure:
-            return SolveStatus.EVALUATION_FAILED, self._failure
-        if step.relaxed and violation > max(self._tolerance, 1e-6):
-            return SolveStatus.INFEASIBLE, "its own constraints cannot be met from here"
-        return SolveStatus.UNFINISHED, f"its optimality stopped improving at {error:.1e}"
+    def scales(self, point: Array) -> tuple[Array, Array, float]:
+        """Return the sizes of the variables, the constraints and the objective at `point`."""
+        tangent = _Tangent(self._evaluator, point, self._evaluator.derivatives(point))
+        return tangent.sizes, tangent.constraint_sizes, self._unit
 
     def weighting(self) -> Array:
         """Return the multiplier of each response in the Lagrangian."""
         count = len(self._block.start)
         return np.concatenate([[1.0], self._memory.multipliers[count:], -self._slopes])
 
-    def _model(self, point: Array, rescale: bool) -> LocalModel:
-        evaluator, memory = self._evaluator, self._memory
-        values, jacobian = evaluator.values(point), evaluator.jacobian(point)
-        if rescale:
-            sizes = evaluator.rescale(point, jacobian, self._objective_size)
+    def run(self, point: Array) -> Finish:
+        """Optimize from `point`. Raises `EvaluationError` only if that cannot be evaluated."""
+        evaluator, start, leash = self._evaluator, point, self._leash
+        best, idle, close, status, error = np.inf, 0, 0, SolveStatus.UNFINISHED, np.inf
+        for _ in range(leash.steps if leash else 100 + 2 * len(point)):
+            tangent = _Tangent(evaluator, point, evaluator.learn(point, self.weighting()))
+            planes, radii = 0 * tangent.room, np.full(len(point), self._radius)
+            if leash:
+                radii = np.minimum(
+                    radii, 1.1 * leash.radius - np.abs(point - start) / tangent.sizes
+                )
+            else:
+                evaluator.accept(point)
+            slopes = self._penalty.slopes(tangent.values[self._block.link_rows])
+            if not len(planes) and self._residual(tangent, slopes, planes) <= self._tolerance:
+                self._slopes, status = slopes, SolveStatus.SOLVED
+                break
+            model = self._model(tangent)
+            if (step := self._step(model, tangent, tangent.values, radii)) is None:
+                break
+            if not step.relaxed:
+                planes = self._take_multipliers(tangent, step)
+            error, length = (
+                self._residual(tangent, self._slopes, planes),
+                float(np.abs(step.move).max()),
+            )
+            # These slopes are those at the step's end, so the step has to be too short to matter.
+            close = (close + 1) * (error <= self._tolerance)
+            status = SolveStatus.SOLVED if close else SolveStatus.UNFINISHED
+            if close and (leash or length <= self._tolerance or close > _PATIENCE):
+                break
+            idle = (
+                idle + 1 if (length < _SHORT_STEP**2 or step.relaxed) and error > 0.9 * best else 0
+            )
+            best = min(best, error) if idle else error
+            following = None if idle > _PATIENCE else self._advance(model, tangent, step, radii)
+            if following is None:
+                status = SolveStatus.INFEASIBLE if step.relaxed else status
+                break
+            point = following
         else:
-            sizes = memory.sizes.at(point)
-        weighting = self.weighting()
-        self._learn(point, jacobian, sizes, weighting)
-        self._swing = evaluator.objective_swing(point, jacobian, sizes)
-        size = max(self._objective_size, self._swing)
-        model = LocalModel(
-            self._block, self._penalty, point, values, jacobian, sizes, size, memory.kinks
-        )
-        # Where nothing is learned yet, a slope is taken to fade over about the variable's size.
-        # This damping goes with the steps, so the last of them are Newton's. A variable that
-        # cannot reach zero often enters as a power, which curves more: a guess for the first steps.
-        guess = _DAMPING + 1.7 * 0.7**memory.curvature.lessons * memory.sizes.signed
-        forces = np.abs(weighting) @ np.abs(model.scaled) / size
-        damping = guess * min(self._stride, 1.0) * (forces + 1e-3 * forces.max() + 1e-6)
-        model.curve(memory.curvature.hessian(weighting), damping, memory.multipliers)
-        return model
+            status = SolveStatus.UNFINISHED
+        if leash and status is not SolveStatus.SOLVED:
+            status = SolveStatus.CAPPED
+        elif self._failure and status is not SolveStatus.SOLVED:
+            status = SolveStatus.EVALUATION_FAILED
+        message = {
+            SolveStatus.EVALUATION_FAILED: self._failure,
+            SolveStatus.INFEASIBLE: "its own constraints cannot be met from here",
+            SolveStatus.UNFINISHED: f"its optimality stopped improving at {error:.1e}",
+        }.get(status, "")
+        if len(planes) != len(self._memory.kinks):
+            planes = np.zeros(len(self._memory.kinks))
+        return Finish(status, point, self._slopes, planes, tangent.constraint_sizes, message)
 
-    def _probe(self, model: LocalModel, step: Step) -> None:
-        """Measure the curvature nearby, when steps have become too short to teach anything."""
-        direction = step.move if step.move.any() else np.ones(len(step.move))
-        for sign in (1.0, -1.0):
-            point = self._moved(model, sign * _PROBE_STEP * direction / np.abs(direction).max())
-            if np.abs((point - model.point) / model.sizes).max() > 0.1 * _PROBE_STEP:
-                if self._try(point) is not None and self._differentiable(point):
-                    jacobian = self._evaluator.jacobian(point)
-                    self._learn(point, jacobian, model.sizes, self.weighting())
-                return
+    def _residual(self, tangent: _Tangent, slopes: Array, planes: Array) -> float:
+        """Return the worst of the local violation, stationarity and complementarity."""
+        count, multipliers = len(tangent.point), self._memory.multipliers
+        weighting = np.concatenate([[1.0], multipliers[count:], -slopes])
+        gradient = tangent.entries.weighted(weighting, count) + planes @ tangent.normals
+        gradient += multipliers[:count] * tangent.sizes
+        lower, upper = tangent.limits(tangent.values)
+        scaled = np.append(multipliers * tangent.limit_sizes, planes) / self._unit
+        slack = np.clip(np.where(scaled > 0, upper, -lower), 0.0, 1.0)
+        errors = np.minimum(np.abs(scaled), 1.0) * slack, np.abs(gradient) / self._unit
+        return float(np.concatenate([tangent.violations(tangent.values), *errors]).max())
 
-    def _learn(self, point: Array, jacobian: Array, sizes: Array, weighting: Array) -> None:
-        memory, last = self._memory, self._memory.curvature.last_point
-        if last is not None:
-            if (
-                abs((point - last) / sizes).max() < _KINK_STEP
-                and last.tobytes() in memory.jacobians
-            ):
-                kinks.notice(self._evaluator, last, point, self._objective_size)
-            if any(kink.parts(last, point) for kink in memory.kinks):
-                memory.curvature.skip()
-        memory.curvature.learn(point, jacobian, sizes, weighting)
+    def _model(self, tangent: _Tangent) -> Model:
+        block, sizes, count = self._block, tangent.sizes, len(tangent.point)
+        weighting, entries, first = self.weighting(), tangent.entries, block.link_rows.start
+        forces = entries.magnitudes().weighted(np.abs(weighting), count) / self._unit
+        signed = (block.lower > 0) | (block.upper < 0)
+        pieces = [
+            self._memory.curvature.hessian(weighting).scaled(sizes / self._unit, sizes),
+            Entries.along_diagonal(
+                damping(forces, self._stride, signed, self._memory.curvature.lessons)
+            ),
+        ]
+        links = entries.where(entries.rows >= first).at(-first, 0).dense(len(block.links), count)
+        stiffness = (links.T * (2 * self._penalty.weights**2 / self._unit)) @ links
+        rows = entries.where((entries.rows > 0) & (entries.rows < first)).at(-1, 0)
+        rows = rows.scaled(1 / tangent.constraint_sizes, np.ones(count))
+        rows = Entries.joined([rows, Entries.of(tangent.normals).at(first - 1, 0)])
+        hessian = Entries.joined(pieces).dense(count, count) + stiffness
+        last = np.append(self._memory.multipliers, 1.0 * (tangent.room < _SMALLEST_STEP))
+        matrix = as_matrix(rows, len(last) - count, count)
+        return Model(hessian, matrix, *tangent.limits(tangent.values), last)
 
-    def _moved(self, model: LocalModel, move: Array) -> Array:
-        point = model.point + move * model.sizes
-        return np.minimum(np.maximum(point, self._block.lower), self._block.upper)
+    def _step(self, model: Model, tangent: _Tangent, values: Array, radii: Array) -> Step | None:
+        """Return the model's best step from these responses."""
+        weighting = np.zeros(len(values))
+        weighting[0] = 1.0
+        weighting[self._block.link_rows] = -self._penalty.slopes(values[self._block.link_rows])
+        gradient = tangent.entries.weighted(weighting, len(radii)) / self._unit
+        return model.step(gradient, *tangent.limits(values), radii)
 
-    def _try(self, point: Array) -> Array | None:
-        try:
-            return self._evaluator.values(point)
-        except EvaluationError as error:
-            self._failure = str(error)
-            return None
+    def _take_multipliers(self, tangent: _Tangent, step: Step) -> Array:
+        """Keep the step's multipliers, and return those of the planes."""
+        limits, planes = np.split(self._unit * step.multipliers, [len(tangent.limit_sizes)])
+        ends = tangent.values + tangent.change(step.move)
+        self._memory.multipliers = limits / tangent.limit_sizes
+        self._slopes = self._penalty.slopes(ends[self._block.link_rows])
+        return planes
 
-    def _differentiable(self, point: Array) -> bool:
-        try:
-            self._evaluator.jacobian(point)
-        except EvaluationError as error:
-            self._failure = str(error)
-            return False
-        return True
-
-    def _merit(self, model: LocalModel, relaxed: bool, values: Array) -> float:
+    def _merit(self, tangent: _Tangent, relaxed: bool, values: Array) -> float:
         """Return the exact penalty function, or the violation alone while that comes first."""
         if relaxed:
-            return float(np.linalg.norm(model.violations(values)))
-        merit = values[0] - model.values[0] + self._penalty.value(values[self._block.link_rows])
-        if len(self._prices):
-            merit += self._prices @ (model.violations(values) * model.constraint_sizes)
-        return float(merit / model.objective_size)
+            return float(np.linalg.norm(tangent.violations(values)))
+        merit = values[0] - tangent.values[0] + self._penalty.value(values[self._block.link_rows])
+        return float((merit + self._prices @ self._block.excess(values)) / self._unit)
 
-    def _advance(self, model: LocalModel, step: Step, length: float) -> Array | None:
+    def _advance(self, model: Model, tangent: _Tangent, step: Step, radii: Array) -> Array | None:
         """Return a better point along the step, or None if there is none."""
-        move, relaxed = step.move, step.relaxed
-        if not relaxed and len(self._prices):
+        move, relaxed, length = step.move, step.relaxed, float(np.abs(step.move).max())
+        if not relaxed:
             needed = 1.5 * np.abs(self._memory.multipliers[len(move) :])
-            least = 1e-2 * model.objective_size / model.constraint_sizes
+            least = 1e-2 * self._unit / tangent.constraint_sizes
             self._prices = np.maximum(np.maximum(needed, least), (self._prices + needed) / 2)
-        linear = model.values + model.scaled @ move
-        start = self._merit(model, relaxed, model.values)
-        hoped = start - self._merit(model, relaxed, linear)
-        noise = 0.0 if relaxed else _NOISE + 1e-14 * abs(model.values[0]) / model.objective_size
+        start = self._merit(tangent, relaxed, tangent.values)
+        hoped = start - self._merit(tangent, relaxed, tangent.values + tangent.change(move))
+        rounding = 0.0 if relaxed else _ROUNDING + 1e-14 * abs(tangent.values[0]) / self._unit
         if relaxed and hoped <= 1e-9 * start:
             return None
-        share, corrected = 1.0, False
-        trial = move
-        while share * length > _SMALLEST_STEP or share == 1:
-            point = self._moved(model, trial)
+        share, trial = 1.0, move
+        for attempt in range(_BACKTRACKS if self._leash else 100):
+            point = np.clip(
+                tangent.point + trial * tangent.sizes, self._block.lower, self._block.upper
+            )
             values = self._try(point)
-            gain = -np.inf if values is None else start - self._merit(model, relaxed, values)
-            if gain < 0.01 * share * hoped - noise and share * length < _SHORT_STEP:
-                gain = self._gain_by_slopes(model, relaxed, point, gain)
-            if gain >= 0.01 * share * hoped - noise and self._differentiable(point):
+            gain = -np.inf if values is None else start - self._merit(tangent, relaxed, values)
+            wanted, short = _SUFFICIENT * share * hoped - rounding, share * length < _SHORT_STEP
+            if values is not None and gain < wanted and short and not relaxed:
+                if kinks.hunt(self._evaluator, tangent.point, point, self._unit):
+                    return tangent.point
+                gain = self._gain_by_slopes(tangent, point, start, gain)
+            if gain >= wanted and (self._try(point, derivatives=True) is not None):
                 self._stride = share * length
-                if share == 1 and length > _SHORT_STEP:  # whatever failed has been left behind
-                    self._failure = ""
                 if share < 1:
                     self._radius = max(1.5 * share * length, 0.1 * self._radius)
-                elif gain > 0.3 * hoped:
+                elif gain > 0.3 * hoped and not self._leash:
                     self._radius = min(max(self._radius, 2 * length), _LARGEST_RADIUS)
+                if share == 1 and not short:  # whatever failed has been left behind
+                    self._failure = ""
                 return point
-            if values is not None and share == 1 and not corrected:
-                corrected = True
-                trial = self._correction(model, step, values, start - 0.1 * hoped)
+            if values is not None and not attempt:
+                trial = self._correction(model, tangent, step, values, radii, start - 0.1 * hoped)
                 if trial is not move:
                     continue
             fit = 0.5 * share * hoped / (share * hoped - gain) if gain < 0 < hoped else 0.5
             share *= 0.3 if values is None else min(max(fit, 0.1), 0.5)
             trial = share * move
+            if share * length < _SMALLEST_STEP:
+                break
         return None
 
-    def _gain_by_slopes(self, model: LocalModel, relaxed: bool, point: Array, gain: float) -> float:
+    def _try(self, point: Array, derivatives: bool = False) -> Array | None:
+        try:
+            if derivatives:
+                self._evaluator.derivatives(point)
+            return self._evaluator.values(point)
+        except EvaluationError as error:
+            self._failure = str(error)
+            return None
+
+    def _gain_by_slopes(self, tangent: _Tangent, point: Array, start: float, gain: float) -> float:
         """Return a short step's gain by the trapezoid rule, if that is within error of `gain`.
 
         Near the end, differenced slopes and an inner solver's values no longer agree on whether a
         step helps. The slopes decide, since it is they that the stopping test reads.
         """
-        move = (point - model.point) / model.sizes
-        doubt = _SLOPE_ERROR * abs(move).max() + _VALUE_ERROR
-        if relaxed or gain < -doubt or not self._differentiable(point):
+        move = point - tangent.point
+        doubt = _SLOPE_ERROR * np.abs(move / tangent.sizes).max() + _VALUE_ERROR
+        if gain < -doubt or self._try(point, derivatives=True) is None:
             return gain
-        slopes = (model.scaled + self._evaluator.jacobian(point) * model.sizes) / 2
-        start = self._merit(model, relaxed, model.values)
-        return start - self._merit(model, relaxed, model.values + slopes @ move)
+        there = self._evaluator.derivatives(point).times(move, self._block.height)
+        change = (tangent.change(move / tangent.sizes) + there) / 2
+        return start - self._merit(tangent, False, tangent.values + change)
 
-    def _correction(self, model: LocalModel, step: Step, values: Array, goal: float) -> Array:
-        """Return the step bent to follow curved constraints and links, if that promises `goal`."""
-        shifted = values - model.scaled @ step.move
-        second = model.minimize(self._radius, shifted)
+    def _correction(
+        self, model: Model, tangent: _Tangent, step: Step, values: Array, radii: Array, goal: float
+    ) -> Array:
+        """Return the step with a second-order correction, if that promises the merit `goal`."""
+        shifted = values - tangent.change(step.move)
+        if (second := self._step(model, tangent, shifted, radii)) is None:
+            return step.move
         near = np.abs(second.move - step.move).max() < 0.7 * np.abs(step.move).max()
-        expected = self._merit(model, step.relaxed, shifted + model.scaled @ second.move)
+        expected = self._merit(tangent, step.relaxed, shifted + tangent.change(second.move))
         return second.move if near and expected < goal else step.move

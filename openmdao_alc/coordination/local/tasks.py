@@ -7,10 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
+from ..data.matrices import Entries
 from ..data.penalty import Penalty
 from ..data.records import Cost
-from ..data.structure import Array
-from .subproblem import Move, Report, Subproblem
+from ..data.stacked import Derivatives
+from ..data.structure import Array, EvaluationError
+from . import kinks
+from .sqp import Leash
+from .subproblem import Report, Subproblem
 
 Answer = TypeVar("Answer")
 Task = Callable[[Subproblem], Answer]
@@ -70,10 +74,65 @@ class Optimize:
     start: Array
     tolerance: float
     objective_size: float
-    move: Move | None = None
-    reach: float | None = None
+    leash: Leash | None = None
 
     def __call__(self, subproblem: Subproblem) -> Report:
         return subproblem.optimize(
-            self.penalty, self.start, self.tolerance, self.objective_size, self.move, self.reach
+            self.penalty, self.start, self.tolerance, self.objective_size, self.leash
         )
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """Returns the first of some points that can be evaluated and its responses, or why none can."""
+
+    points: Sequence[Array]
+
+    def __call__(self, subproblem: Subproblem) -> tuple[Array, Array] | str:
+        for point in self.points:
+            try:
+                return point, subproblem.values(point)
+            except EvaluationError as error:
+                reason = str(error)
+        return reason
+
+
+@dataclass(frozen=True)
+class Differentiate:
+    """Returns a block's derivatives, or why it has none. With a `weighting` it learns from them."""
+
+    point: Array
+    weighting: Array | None = None
+
+    def __call__(self, subproblem: Subproblem) -> Derivatives | str:
+        try:
+            jacobian = subproblem.derivatives(self.point)
+        except EvaluationError as error:
+            return str(error)
+        if self.weighting is not None:
+            subproblem.learn(self.point, self.weighting)
+        return Derivatives(jacobian, subproblem.memory.curvature.diagonals())
+
+
+@dataclass(frozen=True)
+class Adopt:
+    """Tells a block where the run goes on from, and the sizes of its variables."""
+
+    point: Array
+    sizes: Array
+
+    def __call__(self, subproblem: Subproblem) -> None:
+        subproblem.memory.sizes = self.sizes
+        subproblem.accept(self.point)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Returns the Hessian of a block's Lagrangian, and the planes of its kinks."""
+
+    point: Array
+    weighting: Array
+
+    def __call__(self, subproblem: Subproblem) -> tuple[Entries, Array, Array]:
+        hessian = subproblem.memory.curvature.hessian(self.weighting)
+        return hessian, *kinks.planes(subproblem, self.point)

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 import piqp
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..data.structure import Array
 
 _DAQP_EQUALITY = 5
 _DAQP_INFEASIBLE = -1
 _DAQP_INFINITY = 1e30
-MANY_EQUALITIES = 20
+_FAR, _NO_LIMIT = 1e4, 1e10
+"""A limit that is so far off costs an interior-point method digits, and then makes it fail."""
 
 
 class Minimum(NamedTuple):
@@ -34,63 +35,28 @@ def solve_dense(
 ) -> Minimum | None:
     """Solve a small, strictly convex program by an active-set method. None if it is infeasible."""
     equal = lower == upper
-    if len(equal) > 2 * MANY_EQUALITIES and equal[len(gradient) :].sum() > MANY_EQUALITIES:
-        return _solve_reduced(hessian, gradient, matrix, lower, upper)
     point, _, flag, details = daqp.solve(
-        hessian,
-        gradient,
-        matrix,
+        *map(np.ascontiguousarray, (hessian, gradient, matrix)),  # DAQP ignores strides
         np.minimum(upper, _DAQP_INFINITY),
         np.maximum(lower, -_DAQP_INFINITY),
         equal * np.intc(_DAQP_EQUALITY),
         primal_tol=1e-11,
     )
-    if flag > 0:
+    if flag > 0 and np.isfinite(point).all():
         return Minimum(point, details["lam"])
     if flag == _DAQP_INFEASIBLE:
         return None
     # Dependent equalities, or cycling: an interior-point method minds neither.
-    return SparseProgram(sparse.csc_array(hessian), sparse.csr_array(matrix), lower, upper).solve(
-        gradient
+    return SparseProgram(hessian, matrix, lower, upper).solve(gradient)
+
+
+def within_reach(lower: Array, upper: Array, reach: float = _FAR) -> tuple[Array, Array]:
+    """Return the limits without those that are further off than a move of about one can reach."""
+    open_ = lower < upper
+    return (
+        np.where(open_ & (lower < -reach), -np.inf, lower),
+        np.where(open_ & (upper > reach), np.inf, upper),
     )
-
-
-def _solve_reduced(
-    hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array
-) -> Minimum | None:
-    """Solve in the null space of the equalities, of which a trajectory has one for most variables.
-
-    One factorization is far quicker than making them active one by one.
-    """
-    rows, equal = np.vstack([np.eye(len(gradient)), matrix]), np.flatnonzero(lower == upper)
-    axes, triangle, order = linalg.qr(rows[equal].T, pivoting=True, check_finite=False)
-    pivots = np.abs(triangle.diagonal())
-    rank = int((pivots > 1e-11 * pivots[0]).sum())
-    held, triangle = equal[order[:rank]], triangle[:rank, :rank]
-    across, along = axes[:, :rank], axes[:, rank:]
-    point = across @ linalg.solve_triangular(triangle, lower[held], trans="T")
-    here, slopes = rows @ point, rows @ along
-    lengths = np.linalg.norm(slopes, axis=1)
-    movable = (lengths > 1e-9) & (lower != upper)
-    if (np.maximum(lower - here, here - upper)[~movable] > 1e-9).any():
-        return None
-    multipliers, width = np.zeros(len(rows)), along.shape[1]
-    if width:
-        free, lengths = np.full(width, np.inf), lengths[movable]
-        found = solve_dense(
-            along.T @ hessian @ along,
-            (gradient + hessian @ point) @ along,
-            slopes[movable] / lengths[:, None],
-            np.concatenate([-free, (lower - here)[movable] / lengths]),
-            np.concatenate([free, (upper - here)[movable] / lengths]),
-        )
-        if found is None:
-            return None
-        point = point + along @ found.point
-        multipliers[movable] = found.multipliers[width:] / lengths
-    force = hessian @ point + gradient + multipliers @ rows
-    multipliers[held] = -linalg.solve_triangular(triangle, force @ across)
-    return Minimum(point, multipliers)
 
 
 class SparseProgram:
@@ -108,6 +74,7 @@ class SparseProgram:
     ) -> None:
         count = hessian.shape[0]
         self._row_count = matrix.shape[0]
+        lower, upper = within_reach(lower, upper, _NO_LIMIT)
         low, high = lower[count:], upper[count:]
         self._equalities = np.flatnonzero(low == high)
         self._inequalities = np.flatnonzero((low != high) & (np.isfinite(low) | np.isfinite(high)))
@@ -119,7 +86,11 @@ class SparseProgram:
         settings.eps_duality_gap_abs = 1e-10
         settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
         settings.max_iter = 60
-        settings.infeasibility_threshold = 1e9  # it gives up early on stiff programs
+        settings.iterative_refinement_always_enabled = True
+        # Left to itself, it calls some stiff but feasible programs infeasible.
+        settings.infeasibility_threshold = 1e9
+        if hasattr(settings, "eps_primal_inf"):  # from PIQP 0.7 on
+            settings.eps_primal_inf = settings.eps_dual_inf = 1e-300
         self._solver.setup(
             stored(hessian),
             np.zeros(count),
@@ -132,8 +103,13 @@ class SparseProgram:
             upper[:count],
         )
 
+    @property
+    def last_point(self) -> Array:
+        """Where the last solve ended, whether or not that is the minimum."""
+        return np.nan_to_num(self._solver.result.x)
+
     def solve(self, gradient: Array) -> Minimum | None:
-        """Return the minimum, or None if the program is infeasible."""
+        """Return the minimum, or None if none was found, which mostly means that there is none."""
         self._solver.settings.eps_abs = 1e-10 * np.clip(abs(gradient).max(initial=0.0), 1.0, 1e3)
         self._solver.update(c=gradient)
         status = self._solver.solve()

@@ -11,28 +11,65 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..data.records import Round
 from ..data.structure import Array, EvaluationError
 from ..local.subproblem import Subproblem
+from ..session import Session
 
 _STEP = 1e-4
 _ALLOWED = 0.02
 """The share of a response's change by which its derivatives may be off."""
 _NEARBY = 5e-3
+_SLIGHT = 1e-3
+"""A slope below this share of its response's size is not checked."""
+
+
+def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> str:
+    """Return a sentence on the responses whose derivatives contradict their values, or ''.
+
+    At a design that has `passed` the KKT test, an error counts only as far as its multiplier makes
+    it matter. One of e in the Lagrangian's slope costs the objective about e^2.
+    """
+    harmless = np.sqrt(session.settings.tol) * session.scales.unit
+    decomposition, tasks = session.decomposition, {}
+    noise = np.broadcast_to(session.floor.rows, session.problem.height)
+    for index, block in enumerate(decomposition.blocks):
+        solution = record.solutions[index]
+        sizes = [
+            np.array([record.objective_size]),
+            solution.constraint_sizes,
+            record.sizes[block.links],
+        ]
+        own = np.append(session.floor.objective, noise[session.problem.rows[index]])
+        least = _SLIGHT * np.concatenate(sizes)
+        if passed:
+            prices = np.abs(session.problem.weighting(session.latest.multipliers, index))
+            least = np.maximum(least, harmless / (prices + 1e-100))
+        tasks[index] = _Audit(solution.point, least, own)
+    for index, rows in session.run(tasks).items():
+        if rows:
+            block = decomposition.blocks[index]
+            links = [decomposition.master.variable_names[link] for link in block.links]
+            names = ["the objective", *(f"'{name}'" for name in [*block.constraint_names, *links])]
+            listed = ", ".join(names[row] for row in rows[:5])
+            return f"in '{block.name}', the derivatives of {listed} disagree with differences"
+    return ""
 
 
 @dataclass(frozen=True)
-class Audit:
+class _Audit:
     """A task that returns the rows of the responses whose derivatives are wrong at `point`."""
 
     point: Array
     least_changes: Array
     """For each response, a scaled slope that is too small to count."""
+    noise: Array
 
     def __call__(self, subproblem: Subproblem) -> list[int]:
         block, point = subproblem.block, self.point
         if subproblem.differences:
             return []
-        sizes = subproblem.memory.sizes.at(point)
+        sizes = subproblem.sizes_at(point)
         draws = np.random.default_rng(0).uniform(-1.0, 1.0, len(point))
         direction = sizes * (draws + 0.5 * np.sign(draws)) / 1.5
         ahead = point + 10 * _STEP * direction
@@ -63,7 +100,7 @@ class Audit:
         end = np.clip(self.point + length * direction, block.lower, block.upper)
         move = (end - self.point) / length
         margin = _ALLOWED * (np.abs(jacobian) @ np.abs(move)) + self.least_changes
-        margin += 1e-14 * np.abs(values) / length
+        margin += (1e-14 * np.abs(values) + self.noise) / length
         measured = (subproblem.values(end) - values) / length
         return _Probe(end, move, length, measured, jacobian @ move, margin)
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..data.records import Round, SolveStatus, Status
 from ..data.structure import Array, Decomposition
-from ..scaling.sizes import UNIT
 from ..solvers.master import project
 
 _NAMED = 5
+_DIVERGED = 1e20
+"""A variable that has grown by this factor has run away, as IPOPT judges."""
 _REMEDIES = {
     Status.ITERATION_LIMIT: "Raise 'maxiter', or resume from a recording with 'hotstart_file'.",
     Status.TIME_LIMIT: "Raise 'time_limit', or resume from a recording with 'hotstart_file'.",
@@ -55,9 +56,7 @@ def explain(
 ) -> str:
     """Return the message of a run that ended with `status`, on the evidence of one round."""
     parts = [f"{status.value.capitalize()}{': ' + reason.rstrip('.') if reason else ''}."]
-    if record is not None and status is not Status.SUCCESS:
-        if runaways := _runaways(decomposition, record):
-            return f"{parts[0]} The objective seems to have no limit: bound {_listed(runaways)}."
+    if record is not None and status not in (Status.SUCCESS, Status.UNBOUNDED):
         parts += _failed_subproblems(decomposition, record)
         if np.isfinite(record.inconsistency):
             if status is Status.INFEASIBLE:
@@ -81,17 +80,19 @@ def _where(mask: np.ndarray) -> list[int]:
     return [int(index) for index in np.flatnonzero(mask)]
 
 
-def _runaways(decomposition: Decomposition, record: Round) -> list[str]:
+def runaways(decomposition: Decomposition, record: Round) -> str:
+    """Return a clause on the variables that have run away at a feasible design, or ''."""
     names = (
         f"'{block.variable_names[column]}'"
         for block, solution in zip(decomposition.blocks, record.solutions, strict=True)
-        for column in _where(abs(solution.point) > 1e30 * np.maximum(abs(block.start), 1.0))
+        for column in _where(abs(solution.point) > _DIVERGED * np.maximum(abs(block.start), 1.0))
     )
-    return list(dict.fromkeys(names))
+    listed = _listed(list(dict.fromkeys(names))) if record.inconsistency < 1 else ""
+    return listed and f"bound {listed}"
 
 
 def _steep_term(record: Round) -> list[str]:
-    if not record.objective_size > 1e7 * abs(record.objective) > 10 * UNIT:
+    if not record.objective_size > 1e7 * abs(record.objective) > 10:
         return []
     return [
         f"The objective is {record.objective:.3g}, but changes by {record.objective_size:.0e} over "
@@ -103,7 +104,7 @@ def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str
     failed = [
         f"'{block.name}' ({solution.message.rstrip('.') or solution.status.value})"
         for block, solution in zip(decomposition.blocks, record.solutions, strict=True)
-        if solution.status is not SolveStatus.SOLVED
+        if solution.status not in (SolveStatus.SOLVED, SolveStatus.CAPPED)
     ]
     return [f"Not solved in round {record.number}: {_listed(failed)}."] if failed else []
 
@@ -119,7 +120,8 @@ def _worst_links(decomposition: Decomposition, record: Round, tol: float) -> lis
     errors, title = _gaps(decomposition, record), "Worst links"
     if errors.max(initial=0.0) <= tol:
         slopes = record.multipliers + 2 * record.weights**2 * (record.targets - record.responses)
-        forces = decomposition.imbalances(slopes, record.prices)
+        master = decomposition.master
+        forces = master.cost + decomposition.gather(slopes) - record.prices @ master.matrix
         errors = np.abs(forces * record.sizes / record.objective_size)[links]
         title = "Worst links, by their unbalanced multipliers"
     owners = [block.name for block in decomposition.blocks for _ in block.links]
@@ -140,16 +142,14 @@ def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
     wish = np.where(decomposition.counts > 0, mean, record.design)
     prices = project(master, wish, counts / record.sizes**2)[1]
     pressure = np.abs(prices) * np.sqrt(master.squares @ record.sizes**2)
-    widest = max(gaps.max(initial=0.0), 1e-9)
+    widest = max(gaps.max(initial=0.0), 1e-2 * record.inconsistency, 1e-9)
     constraints = [master.row_names[row] for row in _where(pressure > 1e-3 * widest)]
     bounds = []
-    broken = [solution.status is SolveStatus.INFEASIBLE for solution in record.solutions]
-    if any(broken):
-        constraints = []
     for index, block in enumerate(decomposition.blocks):
         solution = record.solutions[index]
         strained = gaps[decomposition.spans[index]].max(initial=0.0) > 1e-2 * widest
-        if not (broken[index] if any(broken) else strained):
+        broken = block.excess(solution.values) > 1e-2 * widest * solution.constraint_sizes
+        if not (strained or broken.any()):
             continue
         held = solution.values[block.constraint_rows]
         room = np.minimum(held - block.constraint_lower, block.constraint_upper - held)

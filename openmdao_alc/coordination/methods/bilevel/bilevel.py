@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...data.records import Round, Solution, SolveStatus, Status
+from ...data.penalty import Penalty
+from ...data.records import Halt, Round, Solution, SolveStatus, Status
 from ...data.structure import Array, EvaluationError, Master
 from ...local.subproblem import Subproblem
-from ...session import Halt, Session
+from ...session import BlockFailure, Session
 from ...solvers.master import project
-from ...stopping.certificate import Linearize, Tangent, certify, first_tangents
 from ...stopping.diagnosis import failure
 from ..classic.relaxation import copy_bounds
+from ..newton.master import fitted_multipliers
 from .cutting_planes import Bundles, Plane, Proposal
 
 ALLOWANCE = 0.1
@@ -84,21 +85,18 @@ class _Ask:
     solve: Callable[[Subproblem, Request], Optimum]
     request: Request
 
-    def __call__(self, subproblem: Subproblem) -> tuple[Tangent | str, Plane | None]:
-        request = self.request
+    def __call__(self, subproblem: Subproblem) -> tuple[Solution, Plane | None]:
+        request, block = self.request, subproblem.block
         try:
             solution, value, gradient = self.solve(subproblem, request)
+            if not np.isfinite(solution.values).all():
+                raise EvaluationError(solution.message)
+            point = solution.point[: len(request.start)]
+            solution = replace(solution, point=point, values=subproblem.values(point))
         except EvaluationError as error:
-            return str(error), None
-        if not np.isfinite(solution.values).all():
-            return solution.message, None
-        point = solution.point[: len(request.start)]
-        tangent = Linearize(point, request.objective_size)(subproblem)
-        if isinstance(tangent, str):
-            return tangent, None
-        tangent = replace(tangent, status=solution.status, message=solution.message)
+            return Solution.failed(block, request.start, str(error)), None
         usable = solution.status in (SolveStatus.SOLVED, SolveStatus.UNFINISHED)
-        return tangent, Plane(request.targets, value, gradient) if usable else None
+        return solution, Plane(request.targets, value, gradient) if usable else None
 
 
 class _Bilevel:
@@ -107,8 +105,6 @@ class _Bilevel:
     _bundles: Bundles
     _record: Round
     """The round at the bundles' centre."""
-    _blocks: Sequence[Solution | Tangent]
-    """The blocks there, or at the start."""
 
     def __init__(self, session: Session, architecture: Architecture) -> None:
         self._session, self._solve = session, architecture.solve
@@ -132,8 +128,6 @@ class _Bilevel:
 
     def rounds(self) -> Iterator[Round]:
         session = self._session
-        session.begin()
-        self._blocks = first_tangents(session)
         master = self._master()
         yield from self._recentre(project(master, master.start, self._scales()[0] ** -2)[0])
         restarts, best = 0, np.inf
@@ -155,7 +149,7 @@ class _Bilevel:
         session = self._session
         master, extra = session.decomposition.master, len(session.points) * self._budgets
         lower, upper = copy_bounds(session.decomposition)
-        spent = [block.values[0] for block in self._blocks]
+        spent = [values[0] for values in session.at.values]
         free = np.full(extra, np.inf)
         return replace(
             master,
@@ -172,7 +166,10 @@ class _Bilevel:
         """Return the present sizes of the targets, the objective and the local constraints."""
         session = self._session
         budgets = np.full(len(session.points) * self._budgets, session.objective_size)
-        constraints = [block.constraint_sizes for block in self._blocks]
+        constraints = [
+            session.scales.rows[rows][: len(block.constraint_lower)]
+            for block, rows in zip(session.decomposition.blocks, session.problem.rows, strict=True)
+        ]
         return np.concatenate([session.sizes, budgets]), session.objective_size, constraints
 
     def _scales_have_drifted(self) -> bool:
@@ -199,8 +196,8 @@ class _Bilevel:
         raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
 
     def _adopt(self, targets: Array, record: Round, planes: Sequence[Plane]) -> None:
-        self._record, self._blocks = record, record.solutions
-        self._session.adopt(record)
+        self._record = record
+        self._session.adopt()
         self._bundles.move(targets, planes)
 
     def _ask(self, targets: Array) -> tuple[Round, list[Plane] | None]:
@@ -221,12 +218,26 @@ class _Bilevel:
             )
             tasks[index] = _Ask(self._solve, request)
         answers = list(session.run(tasks).values())
-        record = certify(session, [tangent for tangent, _ in answers], targets[: self._count])
+        record = self._certify([solution for solution, _ in answers], targets[: self._count])
         planes = [plane for _, plane in answers if plane is not None]
-        if len(planes) == len(answers):
+        if record.accepted and len(planes) == len(answers):
             return record, planes
         self._failed, self._failures = record, self._failures + 1
         return record, None
+
+    def _certify(self, solutions: Sequence[Solution], targets: Array) -> Round:
+        """Return a round's record. These subproblems do not price their links as the stop needs."""
+        session, problem = self._session, self._session.problem
+        aims, none = targets[session.decomposition.links], np.zeros(len(problem.gaps))
+        try:
+            candidate = session.candidate(
+                session.solved(solutions, targets), np.zeros(len(problem.lower))
+            )
+        except BlockFailure as error:
+            return session.failed(error, Penalty(aims, none, none))
+        multipliers = fitted_multipliers(session, candidate)
+        penalty = Penalty(aims, -multipliers[problem.width :][problem.gaps], none)
+        return session.judge(replace(candidate, multipliers=multipliers), penalty, solutions)
 
     @property
     def _floor(self) -> float:
@@ -257,14 +268,15 @@ class _Bilevel:
             if (
                 planes is not None
                 and self._misses_a_bend(proposal, hoped, planes)
-                and not self._session.converged(record)
+                and not self._session.converged()
             ):
                 # A second-order correction, as in SQP.
                 yield replace(record, accepted=False)
                 self._bundles.add(planes)
                 proposal = replace(proposal, targets=self._corrected(proposal.targets, record))
                 record, planes = self._ask(proposal.targets)
-            accepted = self._judge(proposal, hoped, planes) or self._session.converged(record)
+            accepted = self._judge(proposal, hoped, planes)
+            accepted |= record.accepted and self._session.converged()
             yield replace(record, accepted=accepted)
             idle = 0 if accepted and hoped > 1e-3 * self._session.tol**2 else idle + 1
             if planes is None:
@@ -328,8 +340,8 @@ class _Bilevel:
         else:
             gaps = np.abs(record.targets - record.responses) / session.link_sizes
             miss = gaps.max(initial=0.0)
-            if miss > _RUNAWAY and session.number > self._stiffened + _GRACE:
-                return True
+        if miss > _RUNAWAY and session.number > self._stiffened + _GRACE:
+            return True
         settled = proposal.length < 0.5 * min(miss, 0.05) and hoped < 0.5 * miss
         # A step can also be short because the penalty is too stiff. Then a slope is left.
         level = self._tether * proposal.length < 0.5 * np.sqrt(np.clip(miss, 0.0, 0.01))
@@ -343,13 +355,13 @@ class _Bilevel:
         return closed and waited and self._stiffness > self._growth * self._softest
 
     def _stiffen(self) -> Iterator[Round]:
+        self._stiffened = self._session.number
         if self._budgets:
             values = self._bundles.values
             self._prices = np.where(values >= min(self._floor, values.max()), 4, 1) * self._prices
             self._check_hope(self._prices.max() > _HIGHEST_PRICE)
             return
         self._stiffness *= self._growth
-        self._stiffened = self._session.number
         self._check_hope(self._stiffness > self._stiffest)
         # A stiffer penalty only raises the values, so the planes stay below them.
         yield from self._recentre(self._bundles.centre, afresh=False)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.penalty import Penalty
-from ...local.extension import Extension, response_count
+from ...local.extension import Extension
 from ...local.subproblem import Subproblem
 from .bilevel import ALLOWANCE, Architecture, Optimum, Request
 
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-6
 def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     block, none = subproblem.block, np.zeros(0)
     subproblem.charge(optimizations=1)
-    responses = np.eye(response_count(block))
+    responses = np.eye(block.height)
     mix = np.vstack([0 * responses[0], responses[1:], responses[0]])
     extension = Extension(mix, none, none, block.constraint_lower, block.constraint_upper)
     penalty = Penalty(request.targets, 0 * request.targets, np.sqrt(0.5) / request.sizes)

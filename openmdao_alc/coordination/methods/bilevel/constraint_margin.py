@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.penalty import Penalty
-from ...local.extension import Extension, response_count
+from ...local.extension import Extension
 from ...local.subproblem import Subproblem
 from .bilevel import Architecture, Optimum, Request
 
@@ -31,7 +31,7 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     upper = np.concatenate([request.targets[-1:], block.constraint_upper, aims])
     lower = np.concatenate([[-np.inf], block.constraint_lower, aims])
     sizes = np.concatenate([request.sizes[-1:], request.constraint_sizes, request.sizes[:-1]])
-    responses = np.eye(response_count(block))
+    responses = np.eye(block.height)
     limits = np.concatenate([upper, -lower])
     finite = np.isfinite(limits)
     signs, limits = np.vstack([responses, -responses])[finite], limits[finite]

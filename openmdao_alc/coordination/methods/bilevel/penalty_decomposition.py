@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.penalty import Penalty
-from ...local.extension import Extension, response_count
+from ...local.extension import Extension
 from ...local.subproblem import Subproblem
 from .bilevel import Architecture, Optimum, Request
 
@@ -36,7 +36,7 @@ def _solve_absolute(subproblem: Subproblem, request: Request) -> Optimum:
     block, size = subproblem.block, request.objective_size
     subproblem.charge(optimizations=1)
     links, first = len(block.links), block.link_rows.start
-    responses = np.eye(response_count(block), response_count(block) + 2 * links)
+    responses = np.eye(block.height, block.height + 2 * links)
     stretched = responses[first:].copy()
     stretched[:, len(responses) :] = np.kron([1.0, -1.0], np.diag(request.sizes))
     stretch = 1.0 - responses.sum(axis=0)

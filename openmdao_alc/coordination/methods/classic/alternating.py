@@ -11,11 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ...data.records import Round, SolveStatus, Status
+from ...data.records import Halt, Round, SolveStatus, Status
 from ...data.structure import Array
-from ...session import Halt, Session
+from ...session import Session
 from ...stopping.diagnosis import failure
-from ..second_start import from_two_starts
 from .centralized import Centralized
 from .weights import BalancedWeights, NestedWeights, Progress, Weights
 
@@ -48,16 +47,12 @@ Form = Callable[[Session, Array], Scheme]
 
 def alternating(session: Session, form: Form = Centralized) -> Iterator[Round]:
     """Update the multipliers after every sweep: the alternating direction method of multipliers."""
-
-    def search() -> Iterator[Round]:
-        scheme = form(session, session.links)
-        sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
-        while True:
-            yield sweeps.run()
-            if sweeps.advance():
-                sweeps.update()
-
-    return from_two_starts(session, search)
+    scheme = form(session, session.links)
+    sweeps = _Sweeps(session, scheme, BalancedWeights(session, scheme.sizes))
+    while True:
+        yield sweeps.run()
+        if sweeps.advance():
+            sweeps.update()
 
 
 def exact(session: Session, form: Form = Centralized) -> Iterator[Round]:
@@ -78,23 +73,19 @@ def _nested(
     An inner loop that has not got there in `longest` rounds ends too. Its weights come down if
     that residual is even above the gaps.
     """
-
-    def search() -> Iterator[Round]:
-        scheme = form(session, session.links)
-        rule = NestedWeights(session, scheme.sizes, beta, gamma)
-        sweeps = _Sweeps(session, scheme, rule)
-        while True:
-            for _ in range(longest):
-                record = sweeps.run()
-                yield record
-                goal = max(share * record.inconsistency, 0.5 * session.tol)
-                if sweeps.advance() and record.dual_residual <= goal:
-                    break
-                sweeps.follow_sizes()
-            rule.crawled = record.dual_residual > max(record.inconsistency, goal)
-            sweeps.update()
-
-    return from_two_starts(session, search)
+    scheme = form(session, session.links)
+    rule = NestedWeights(session, scheme.sizes, beta, gamma)
+    sweeps = _Sweeps(session, scheme, rule)
+    while True:
+        for _ in range(longest):
+            record = sweeps.run()
+            yield record
+            goal = max(share * record.inconsistency, 0.5 * session.tol)
+            if sweeps.advance() and record.dual_residual <= goal:
+                break
+            sweeps.follow_sizes()
+        rule.crawled = record.dual_residual > max(record.inconsistency, goal)
+        sweeps.update()
 
 
 class _Sweeps:
@@ -129,7 +120,7 @@ class _Sweeps:
             raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
         if not record.accepted:
             return False
-        self._session.adopt(record)
+        self._session.adopt()
         self._progress = self._scheme.advance(record, self._multipliers, self._weights)
         residual = min(record.inconsistency, record.dual_residual)
         self._tolerance = min(_LOOSEST_SOLVE, _SOLVE_SHARE * residual)

@@ -10,7 +10,8 @@ from ...data.structure import Array
 from ...local.tasks import Optimize
 from ...session import Session
 from ...solvers.master import solve_master
-from ...stopping.certificate import first_slopes
+from ..newton.master import first_slopes
+from .assessment import assess
 from .weights import Progress
 
 _OWN_SHARE = 0.6
@@ -44,14 +45,14 @@ class Centralized:
         session.number += 1
         tasks = {
             index: Optimize(
-                Penalty(self._targets[span], multipliers[span], weights[span]),
+                penalty.part(span),
                 session.points[index],
                 tolerance,
                 session.objective_size,
             )
             for index, span in enumerate(session.decomposition.spans)
         }
-        return session.assess(list(session.run(tasks).values()), penalty, self._design)
+        return assess(session, list(session.run(tasks).values()), penalty, self._design)
 
     def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
         """Solve the master, and tell what the round did."""

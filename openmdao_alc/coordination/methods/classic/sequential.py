@@ -10,14 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from ...data.penalty import Penalty
-from ...data.records import Round, Status
+from ...data.records import Halt, Round, Status
 from ...data.structure import Array, Decomposition, Indices
-from ...local.extension import Extension, response_count
+from ...local.extension import Extension
 from ...local.subproblem import Report, Subproblem
 from ...local.tasks import Optimize, Task
-from ...session import Halt, Session
+from ...session import Session
 from ...solvers.qp import solve_dense
-from ...stopping.certificate import Linearize, first_slopes
+from ..newton.master import first_slopes
+from .assessment import assess
 from .relaxation import MASTER, Relaxation
 from .weights import Progress
 
@@ -132,7 +133,7 @@ class Sequential:
                     self._values[self._shares[index].entries] = np.concatenate([links, extras])
         design, known = session.design.copy(), relaxation.variables >= 0
         design[relaxation.variables[known]] = self._values[known]
-        record = session.assess([reports[index] for index in sorted(reports)], whole, design)
+        record = assess(session, [reports[index] for index in sorted(reports)], whole, design)
         state = {
             "multipliers": multipliers.tolist(),
             "weights": weights.tolist(),
@@ -181,18 +182,21 @@ class Sequential:
             return _Plain(plain)
         # Each term becomes a further link, and so does the block's part of the linking objective.
         terms = np.vstack([share.factors, relaxation.cost[share.entries]])
-        count = response_count(block)
+        count = block.height
         mix = np.vstack(
             [np.eye(count, count + len(extras)), np.pad(terms, ((0, 0), (count - links, 0)))]
         )
         targets = terms @ self._values[share.entries] - np.append(gaps[rows], 0.0)
         parts = [targets, np.append(-multipliers[rows], -1.0), np.append(weights[rows], 0.0)]
+        variables = relaxation.variables[extras]
+        slack_sizes = self.sizes[rows] @ np.abs(share.factors[:, links:])
         extension = Extension(
             mix,
             relaxation.lower[extras],
             relaxation.upper[extras],
             block.constraint_lower,
             block.constraint_upper,
+            np.where(variables >= 0, self._session.sizes[variables], slack_sizes),
         )
         penalty = Penalty(*np.pad(parts, ((0, 0), (links, 0))))
         return _Extended(plain, extension, penalty, self._values[extras], terms[:, :links])
@@ -270,22 +274,7 @@ class _Extended:
             plain.objective_size,
         )
         point, extras = np.split(report.solution.point, [len(start)])
-        values, links = report.solution.values[: response_count(block)], len(block.links)
-        report = replace(
-            report,
-            solution=replace(report.solution, point=point, values=values),
-            slopes=report.slopes[links:] @ self.terms,
-            link_floors=report.link_floors[:links],
-            copy_costs=0.0,
-        )
-        # The stopping test goes by the block's own sizes, which it checks before it is satisfied.
-        tangent = Linearize(point, plain.objective_size)(subproblem)
-        if not isinstance(tangent, str):
-            report = replace(
-                report,
-                solution=replace(report.solution, constraint_sizes=tangent.constraint_sizes),
-                violation=tangent.violation,
-                objective_swing=tangent.objective_swing,
-                link_floors=tangent.link_floors,
-            )
+        values, links = report.solution.values[: block.height], len(block.links)
+        solution = replace(report.solution, point=point, values=values)
+        report = Report(solution, report.slopes[links:] @ self.terms, report.bounds[: len(point)])
         return report, extras

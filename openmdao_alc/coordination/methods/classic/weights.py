@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.records import Round, Status
+from ...data.records import Halt, Round, Status
 from ...data.structure import Array
-from ...session import Halt, Session
+from ...session import Session
 
 _FIRST_STIFFNESS = 10.0
 _SOFTEST, _STIFFEST = 1e-2, 1e8

@@ -1,249 +1,153 @@
-"""The default method: the paper's subproblems, under a master that knows their curvature.
+"""The default method: the paper's subproblems, solved inexactly, under a Newton master.
 
 Each round the master plans the targets and the multipliers together, within a trust region. The
-subproblems are equation (7) with those.
+subproblems start from the point that it predicts, and take a few steps on equation (7).
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ...data.penalty import Penalty
-from ...data.records import Round, Status
-from ...data.structure import Array
-from ...local.response import Response
-from ...local.subproblem import Move, Report
-from ...session import Halt, Session
-from ...stopping.diagnosis import failure
-from ..second_start import from_two_starts, or_all_at_once
-from .newton_master import NewtonMaster, Plan
-from .trust_region import FIRST_RADIUS, Change, Trial, TrustRegion, resumed_radius
+from ...data.records import Halt, Round, Status
+from ...data.stacked import Iterate
+from ...local.kinks import Hunt, Judge
+from ...local.tasks import Evaluate
+from ...session import BlockFailure, Session
+from ...stopping.kkt import Candidate
+from .funnel import FIRST_RADIUS, LARGEST_RADIUS, Funnel
+from .master import Master, Plan, fitted_multipliers
+from .progress import Progress
+from .subproblems import Subproblems
 
-_FIRST_STIFFNESS = 30.0
-"""The scaled 2 w^2 of the first round, which has no multipliers to hold the links in place."""
-_SOFTENING = 1 / 6
-_MASTER_FIRMNESS = 30.0
-_FORCING_STIFFNESS = 1e6
-_LOOSEST_SOLVE = 3e-3
-_SOLVE_SHARE = 0.03
-"""A subproblem is solved to this share of the master's step."""
-
-
-@dataclass(frozen=True)
-class _Base:
-    """A round from which the master can plan: every block gave a response."""
-
-    record: Round
-    responses: Sequence[Response]
-    slopes: Array
-    links: Array
-    objective: float
-    """The blocks' part of the objective."""
-
-    @classmethod
-    def of(cls, record: Round, reports: Sequence[Report]) -> _Base | None:
-        responses = [report.response for report in reports if report.response is not None]
-        if len(responses) < len(reports):
-            return None
-        return cls(
-            record,
-            responses,
-            np.concatenate([report.slopes for report in reports]),
-            np.concatenate([response.links for response in responses]),
-            sum(response.objective for response in responses),
-        )
-
-    @property
-    def residual(self) -> float:
-        return max(self.record.inconsistency, self.record.dual_residual)
+_RETREATS = (1.0, 0.9, 0.5)
+"""The shares of its planned move that a block tries, until it can be evaluated."""
+_KINK_STEP, _KINK_IDLE = 0.05, 2
+"""A smooth problem seldom has a shorter step rejected, or gains nothing in more rounds."""
+_FADING = 0.5
+"""While the constraints are out of reach, the old multipliers stay, and fade by this factor."""
+_LEAST_RESUMED_RADIUS = 1e-2
 
 
 def newton(session: Session) -> Iterator[Round]:
     """Coordinate by Newton steps in the targets and the multipliers."""
-
-    def search() -> Iterator[Round]:
-        restart, penalty = session.restart, None
-        if restart and restart.weights.all():  # a method that has no weights leaves only its points
-            # A block weighs its curvature by the multipliers that it is given until it has taken a
-            # step, and at its solution it takes none. So it gets the slopes that hold it there.
-            slopes = Penalty(restart.targets, restart.multipliers, restart.weights).slopes
-            penalty = Penalty(session.links, slopes(session.links), restart.weights)
-        return _Search(session).rounds(penalty)
-
-    return or_all_at_once(session, from_two_starts(session, search))
+    return Rounds(session, joint=False).run()
 
 
-class _Search:
-    """The rounds from one start. They end only by `Halt`, or when no more are asked for."""
+class Rounds:
+    """The rounds from where a session stands. In `joint` ones, the blocks are only evaluated."""
 
-    def __init__(self, session: Session) -> None:
-        self._session, self._links = session, session.decomposition.links
-        weight = session.settings.initial_weight
-        self._stiffness = _FIRST_STIFFNESS if weight is None else 2 * weight**2
-        # The nonlinear linking functions are the master's own. They have nothing to optimize but
-        # copies, and left loose they would only run off to where a ratio has its pole.
-        blocks = session.decomposition.blocks
-        self._firmness = np.repeat(
-            [_MASTER_FIRMNESS if block.in_master else 1.0 for block in blocks],
-            [len(block.links) for block in blocks],
-        )
+    def __init__(self, session: Session, joint: bool) -> None:
+        self._session, self._problem = session, session.problem
+        self._multipliers = np.zeros(len(self._problem.lower))
+        self._stride, self._residual, self._lessons, radius = 1.0, 1.0, 0, FIRST_RADIUS
+        if restart := session.restart:
+            standing = Candidate(session.at, session.scales, self._multipliers)
+            self._multipliers, self._lessons = fitted_multipliers(session, standing), session.number
+            radius = restart.number_in("radius", radius, _LEAST_RESUMED_RADIUS, LARGEST_RADIUS)
+            self._stride = restart.number_in("stride", 0.1, 0.0, 1.0)
+        self._funnel, self._was_rejected = Funnel(session, radius), False
+        self._subproblems = None if joint else Subproblems(session, self._funnel)
+        self._master = self._new_master()
 
-    def rounds(self, penalty: Penalty | None) -> Iterator[Round]:
-        base = yield from self._settle(penalty or self._nudge(), _LOOSEST_SOLVE)
-        restart, radius = self._session.restart, FIRST_RADIUS
-        resumed = resumed_radius(restart.state.get("radius")) if restart else None
+    def run(self) -> Iterator[Round]:
+        """Yield a record a round, until `Halt`."""
+        session, funnel, progress = self._session, self._funnel, Progress(self._session)
+        plan = self._plan()
         while True:
-            base, telling = yield from self._descend(base, resumed or radius)
-            resumed = None
-            if failure(telling) is Status.EVALUATION_FAILED and radius == FIRST_RADIUS:
-                radius = 4 * FIRST_RADIUS  # a longer step may clear the region that fails
-            elif base.record.inconsistency > max(100 * self._session.tol, 1e-4):
-                base = yield from self._force(base, telling)
-            else:
-                raise Halt(failure(telling) or Status.STALLED, evidence=telling)
-
-    def _pull(self, stiffness: float) -> Penalty:
-        """Return the penalty that only draws every link to the design."""
-        session = self._session
-        targets = session.design[self._links]
-        return Penalty(targets, np.zeros(len(targets)), session.weights(stiffness * self._firmness))
-
-    def _nudge(self) -> Penalty:
-        """Return the pull of a first round, whose targets lie within the first radius."""
-        session, pull = self._session, self._pull(self._stiffness)
-        reach = FIRST_RADIUS * session.link_sizes
-        targets = np.clip(pull.targets, session.links - reach, session.links + reach)
-        return replace(pull, targets=targets)
-
-    def _settle(self, penalty: Penalty, tolerance: float) -> Generator[Round, None, _Base]:
-        """Optimize the subproblems without a plan, until all of them give a response."""
-        session = self._session
-        for attempt in range(4):
-            reports = session.optimize(penalty, tolerance, reach=2 * FIRST_RADIUS)
-            record = session.assess(reports, penalty)
-            base = _Base.of(record, reports)
+            session.number += 1
+            near, penalty = session.at.variables, self._penalty(plan)
+            try:
+                record, following = self._round(plan, penalty)
+            except BlockFailure as failure:
+                record, following = session.failed(failure, penalty), None
+                funnel.reject(plan.length)
+            state = {"radius": funnel.radius, "stride": self._stride}
+            record = replace(record, state=state, joint=self._subproblems is None)
+            self._was_rejected = following is None
             yield record
-            if base is not None:
-                session.adopt(record)
-                return base
-            if failure(record) is Status.EVALUATION_FAILED and attempt < 2:
-                # Stiffer weights keep the copies nearer to values at which the model ran.
-                penalty = replace(penalty, weights=10 * penalty.weights)
-            elif record.accepted:
-                session.adopt(record)
-                penalty = self._nudge()
-        raise Halt(failure(record) or Status.SUBPROBLEM_FAILED, evidence=record)
+            progress.note(record, plan, funnel)
+            if plan.length < _KINK_STEP and (following is None or progress.idle > _KINK_IDLE):
+                far, size = self._problem.clip(near + plan.move), session.objective_size
+                hunts = [Hunt(near[own], far[own], size) for own in self._problem.columns]
+                following = None if any(session.run_all(hunts)) else following
+            if following is None:  # the blocks have learned from the trial
+                self._master = self._new_master()
+            plan = following or self._plan()
 
-    def _descend(self, base: _Base, radius: float) -> Generator[Round, None, tuple[_Base, Round]]:
-        """Take Newton steps while they make progress.
+    def _new_master(self) -> Master:
+        stride = min(self._stride, 1.0) * self._funnel.caution
+        return Master(self._session, self._multipliers, stride, self._lessons)
 
-        Return the last base, and a late round that shows what is wrong if any does.
-        """
-        session = self._session
-        region, telling, master = TrustRegion(base.residual, session.tol, radius), base.record, None
-        while not region.exhausted:
-            if master is None:
-                design = session.nearest(base.links, session.sizes)
-                master = NewtonMaster(
-                    session.decomposition,
-                    base.responses,
-                    base.slopes,
-                    design,
-                    session.sizes,
-                    session.objective_size,
+    def _plan(self) -> Plan:
+        """Return the master's plan. If its solver fails, a shorter and plainer step may do."""
+        for _ in range(3):
+            if (plan := self._master.plan(self._funnel.radius)) is not None:
+                return plan
+            self._funnel.reject(self._funnel.radius)
+            self._multipliers, self._stride = 0 * self._multipliers, 1.0
+            self._master = self._new_master()
+        raise Halt(Status.STALLED, "the master problem could not be solved")
+
+    def _penalty(self, plan: Plan) -> Penalty:
+        """Return the penalties of equation (7): the predicted links, and the master's prices."""
+        problem = self._problem
+        design = (self._session.at.variables + plan.move)[problem.targets]
+        slopes = -plan.multipliers[problem.width :][problem.gaps]
+        weights = self._subproblems.weights(plan, slopes) if self._subproblems else 0 * slopes
+        return Penalty(design + plan.rows[problem.gaps], slopes, weights)
+
+    def _round(self, plan: Plan, penalty: Penalty) -> tuple[Round, Plan | None]:
+        """Run a round. Return its record and, if it is kept, the plan for the next."""
+        session, funnel = self._session, self._funnel
+        predicted, planned = self._predict(plan)
+        miss, reached, solutions = funnel.miss(plan, planned), [predicted], None
+        if not funnel.is_hopeless(plan, planned):
+            if (plan.relaxed or not funnel.accepts(plan, predicted)) and (
+                second := self._master.plan(funnel.radius, planned.rows - plan.rows)
+            ):
+                reached = [min(predicted, self._predict(second)[0], key=funnel.violation)]
+            if self._subproblems:
+                reached, solutions = self._subproblems.optimize(
+                    plan, penalty, reached[0], self._residual
                 )
-            plan = master.plan(region.radius, base.residual, region.caution)
-            if plan is None:
-                region.reject(region.radius)
-                continue
-            record, reached = self._try(base, plan, region.radius)
-            if failure(record) or not failure(telling) or record.number > telling.number + 12:
-                telling = record
-            if reached is None:
-                region.fail(plan.length)
-            elif region.judge(self._compare(base, design, plan, reached)):
-                base, master = reached, None
-                session.adopt(record)
-            yield replace(record, accepted=base is reached, state={"radius": region.radius})
-            if base is not reached and reached is not None and session.find_kinks(record):
-                # The blocks have to answer again, for the master to hear of their kinks.
-                last = base.record
-                penalty = Penalty(last.targets, last.multipliers, last.weights)
-                base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
-                region.reopen()
-            elif session.widened:
-                penalty = replace(self._nudge(), multipliers=base.slopes)
-                base, master = (yield from self._settle(penalty, _LOOSEST_SOLVE)), None
-                region = TrustRegion(base.residual, session.tol)
-        return base, telling
+        new = next((at for at in reached if funnel.accepts(plan, at)), None)
+        if new is None:
+            if self._was_rejected and solutions is None:  # a shorter step alone has not helped
+                session.linearize(reached[0], self._multipliers)
+            funnel.reject(plan.length, funnel.error(plan, planned))
+            return session.rejected(reached[0], penalty, solutions), None
+        candidate, following = self._adopt(plan, new, miss)
+        record = session.judge(candidate, penalty, solutions)
+        self._residual = min(max(session.residuals), 1.0)
+        return record, following
 
-    def _try(self, base: _Base, plan: Plan, radius: float) -> tuple[Round, _Base | None]:
-        """Run the round that the plan asks for."""
-        session = self._session
-        # A short radius means that the models are poor, so the blocks are held closer to the plan.
-        stiffness = _SOFTENING * self._stiffness * min(FIRST_RADIUS / radius, 1e4)
-        # A support variable has no other copy to agree with. Holding it to a linear prediction
-        # would only drag on its block, unless its constraint has a price.
-        least = np.where(session.decomposition.counts[self._links] == 1, 1e-2, 1.0)
-        forces = np.abs(plan.block_slopes) * session.link_sizes / session.objective_size
-        weights = session.weights(stiffness * self._firmness * np.maximum(forces, least))
-        penalty = Penalty(plan.responses, plan.block_slopes, weights)
-        reports = session.optimize(
-            penalty,
-            min(_SOLVE_SHARE * min(plan.length, base.residual), _LOOSEST_SOLVE),
-            [Move(base.record.number, coordinates) for coordinates in plan.coordinates],
-            reach=min(2 * radius, 10 * plan.length + 1e-3),
-        )
-        record = session.assess(reports, penalty, plan.design)
-        return record, _Base.of(record, reports)
+    def _predict(self, plan: Plan) -> tuple[Iterate, Iterate]:
+        """Evaluate the plan's point: with the design nearest to it, and with the planned design."""
+        session, problem = self._session, self._problem
+        tries = [problem.clip(session.at.variables + share * plan.move) for share in _RETREATS]
+        found = session.run_all([Evaluate([one[own] for one in tries]) for own in problem.columns])
+        (points, values), design = zip(*found, strict=True), tries[0][problem.y]
+        return session.settled(points, values, design), problem.iterate(points, values, design)
 
-    def _compare(self, base: _Base, design: Array, plan: Plan, reached: _Base) -> Trial:
-        """Set what a round achieved beside what was planned, on the scales of the plan."""
-        session, sizes = self._session, self._session.link_sizes
-        nearest = session.nearest(reached.links, session.sizes, plan.design)
-        planned_gaps = plan.design[self._links] - plan.responses
-        gaps = nearest[self._links] - reached.links
-        # The models have the Lagrangian's curvature, so it is the Lagrangian that they predict.
-        saving = base.objective - reached.objective - float(plan.slopes @ (gaps - planned_gaps))
-        saving += float(session.decomposition.master.cost @ (design - nearest))
-        whole = session.objective_size * len(base.responses)
-        return Trial(
-            length=plan.length,
-            damped=plan.damped,
-            gap_before=_mean((design[self._links] - base.links) / sizes),
-            planned=Change(plan.saving / whole, _mean(planned_gaps / sizes)),
-            achieved=Change(saving / whole, _mean(gaps / sizes)),
-            miss=float(np.abs((gaps - planned_gaps) / sizes).max(initial=0.0)),
-            worst_before=float(np.abs((design[self._links] - base.links) / sizes).max(initial=0.0)),
-            residual=reached.residual,
-            noise=1e-11 + 1e-14 * abs(base.objective) / whole,
-            slight=min(1e-8, 1e-2 * session.strictness**2),
-        )
-
-    def _force(self, base: _Base, telling: Round) -> Generator[Round, None, _Base]:
-        """Close the gaps by force where the models see no way, or else say why the run ends."""
-        stuck = base.record
-        try:
-            tries, closed = 3, 0.0
-            while tries:
-                links, tries = base.links, tries - 1
-                base = yield from self._settle(self._pull(_FORCING_STIFFNESS), 1e-4)
-                # Variables that start far too small move the links little, but more every round.
-                before, closed = closed, _mean((base.links - links) / stuck.sizes[self._links])
-                tries += not tries and closed > 3 * before > 0
-                if base.record.inconsistency < 0.7 * stuck.inconsistency:
-                    # These multipliers measure the force that was used, and price nothing.
-                    return replace(base, slopes=np.zeros(len(base.slopes)))
-        except Halt as ending:
-            if ending.status is Status.EVALUATION_FAILED:
-                raise
-        if failure(telling) is Status.EVALUATION_FAILED:
-            raise Halt(Status.EVALUATION_FAILED, evidence=telling)
-        raise Halt(Status.INFEASIBLE, evidence=base.record)
-
-
-def _mean(gaps: Array) -> float:
-    return float(np.sqrt(gaps @ gaps / max(len(gaps), 1)))
+    def _adopt(self, plan: Plan, new: Iterate, miss: float) -> tuple[Candidate, Plan]:
+        """Go on from `new`. Return it with the multipliers of the next plan, and that plan."""
+        session, funnel, problem = self._session, self._funnel, self._problem
+        kept = _FADING * self._multipliers if plan.relaxed else plan.multipliers
+        candidate, violation = session.candidate(new, kept), funnel.violation(new)
+        funnel.advance(plan, new, miss)
+        session.adopt(candidate, approaching=plan.relaxed)
+        funnel.rescale(violation)
+        self._multipliers, self._stride, self._lessons = kept, plan.length, self._lessons + 1
+        self._master = self._new_master()
+        following = self._plan()
+        session.saving, multipliers = following.saving, following.multipliers
+        tolerance = session.tol * session.objective_size
+        tasks = {
+            j: Judge(session.points[j], planes, problem.weighting(multipliers, j), tolerance)
+            for j, planes in following.planes.items()
+        }
+        return replace(candidate, multipliers=multipliers, kinks=session.run(tasks)), following

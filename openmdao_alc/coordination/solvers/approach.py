@@ -1,0 +1,73 @@
+"""The normal step of Byrd and Omojokun: how near a move can come to constraints out of its reach.
+
+The limits are in the form of `qp`, and the move stays within `reach`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..data.matrices import Matrix
+from ..data.structure import Array
+from .qp import SparseProgram, within_reach
+
+_ROUNDING = 1e-14
+_DAMPING = 1e-3
+"""Of a move that fills the radius, against the violation, so that none is made for a trifle."""
+_FARTHEST = 30.0
+"""A violation is counted up to this many times what a move can remove. More only costs digits."""
+_MOST_DENSE = 60
+
+
+def lacks(matrix: Matrix, move: Array, lower: Array, upper: Array) -> Array:
+    """Return by how much each row has to change, after `move`, to be within its limits."""
+    rows = matrix @ move
+    return np.clip(rows, lower[len(move) :], upper[len(move) :]) - rows
+
+
+def least_squares(matrix: Matrix, lower: Array, upper: Array, reach: Array, hard: int) -> Array:
+    """Return a short move that leaves the least violation. The last `hard` rows have to hold."""
+    height, width = matrix.shape
+    lack, radius = lacks(matrix, np.zeros(width), lower, upper), reach[:width].min()
+    if np.abs(lack).max(initial=0.0) < _ROUNDING:
+        return np.zeros(width)
+    zoom, soft = min(np.abs(lack).max(), radius), height - hard
+    low, high = np.maximum(lower, -reach), np.minimum(upper, reach)
+    most = _FARTHEST * (abs(matrix) @ np.minimum(np.maximum(-low, high)[:width], 1e4)) + zoom
+    constant = np.append(np.zeros(width), lack - np.clip(lack, -most, most))
+    damping = 1e-10 + _DAMPING * min(np.linalg.norm(lack) / radius, 1.0) ** 2 / width
+    diagonal = np.append(np.full(width, damping), np.ones(soft))
+    if width + soft <= _MOST_DENSE and isinstance(matrix, np.ndarray):
+        parts = np.diag(diagonal), np.hstack([matrix, np.eye(height, soft)])
+    else:
+        elastic = sparse.hstack([sparse.csr_array(matrix), sparse.eye_array(height, soft)])
+        parts = sparse.diags_array(diagonal), elastic
+    limits = within_reach((low - constant) / zoom, (high - constant) / zoom)
+    free = np.full(soft, np.inf)
+    program = SparseProgram(
+        *parts, np.insert(limits[0], width, -free), np.insert(limits[1], width, free)
+    )
+    program.solve(np.zeros(width + soft))
+    return np.clip(zoom * program.last_point[:width], low[:width], high[:width])
+
+
+def proportional(matrix: Matrix, lower: Array, upper: Array, reach: Array) -> Array:
+    """Return the move that removes the largest share of every violation alike.
+
+    This is a part of Newton's step, which no scaling of the rows can lead astray.
+    """
+    width = matrix.shape[1]
+    lack = lacks(matrix, np.zeros(width), lower, upper)
+    worst, met = np.abs(lack).max(), np.append(np.zeros(width), lack)
+    zoom = min(worst, reach[:width].min())
+    low, high = np.maximum(lower, -reach), np.minimum(upper, reach)
+    limits = within_reach((low - met) / zoom, (high - met) / zoom)
+    program = SparseProgram(
+        sparse.diags_array(np.append(np.full(width, 0.1 * _DAMPING / width), 0.0)),
+        sparse.hstack([sparse.csr_array(matrix), sparse.csr_array(-lack[:, None] / worst)]),
+        np.insert(limits[0], width, 0.0),
+        np.insert(limits[1], width, worst / zoom),
+    )
+    program.solve(np.append(np.zeros(width), -1.0))
+    return np.clip(zoom * program.last_point[:width], low[:width], high[:width])
