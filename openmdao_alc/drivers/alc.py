@@ -155,7 +155,10 @@ class ALCDriver(DecompositionDriver):
                     )
             return method, newton
         else:
-            return method, partial(_SWEEPING_METHODS[method], form=Centralized)
+            master = self._subproblems.running_master()
+            optimizer = master.attempt if master and not master.is_nonlinear else None
+            form = partial(Centralized, optimizer=optimizer)
+            return method, partial(_SWEEPING_METHODS[method], form=form)
         if not self._method_is_given:
             method = default
         elif method == "newton":
@@ -164,6 +167,9 @@ class ALCDriver(DecompositionDriver):
                 f"{obstacle}. Leave out 'method', or choose one of {list(_SWEEPING_METHODS)}."
             )
         return f"{name} {method}", partial(_SWEEPING_METHODS[method], form=form)
+
+    def _solves_equation_6(self) -> bool:
+        return self._method()[0] in _SWEEPING_METHODS
 
     def _check(self, decomposition: Decomposition) -> None:
         if self.options["neighbours"] is not None:

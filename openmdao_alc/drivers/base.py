@@ -43,6 +43,7 @@ from ..reporting.case_file import Run
 from ..reporting.history import History
 from ..reporting.plugin import report
 from ..reporting.record import Record, describe_problem
+from ..subproblems.limits import Limit, narrowed
 from ..subproblems.subproblems import Subproblems
 from .debrief import Debrief, Trace
 from .former import declare_former_options, warn_of_former_settings
@@ -89,6 +90,10 @@ class DecompositionDriver(AdaptedDriver):
 
     def _check(self, decomposition: Decomposition) -> None:
         """Refuse options that do not fit these subproblems."""
+
+    def _solves_equation_6(self) -> bool:
+        """Tell whether the method's master is the one that `master` holds."""
+        return False
 
     def _settings(self) -> Settings:
         """Return the method's settings, for a run that begins now."""
@@ -231,7 +236,9 @@ class DecompositionDriver(AdaptedDriver):
         is_root = self._site().is_root
         self._files.guard(problem_of(self), self.options["hotstart_file"], is_root)
         if not is_root:
-            keep_off_disk(self._subproblems.drivers(), self._subproblems.built())
+            master = self._subproblems.running_master()
+            problems = self._subproblems.built() + ([master.problem] if master else [])
+            keep_off_disk(self._subproblems.drivers(), problems)
 
     def _on_problem(self, problem: om.Problem) -> None:
         self._on_run_parallel(None, self.options["run_parallel"])
@@ -322,10 +329,13 @@ class DecompositionDriver(AdaptedDriver):
         return_to_start = save_state(problem_of(self))
         strayed: int | None = None
         while True:
+            self._subproblems.check_drivers()
+            self._check_master()
+            limits = self._subproblems.limits()
             decomposition, restart, checkpoint = self._begin(
-                site, assembly, general, checkpoint, journal
+                site, assembly, limits, general, checkpoint, journal
             )
-            whole = WholeModel(self, assembly, settings.tol)
+            whole = WholeModel(self, assembly, settings.tol, limits)
             if not settings.maxiter:
                 outcome = self._stay_at_start(site, decomposition, whole)
                 break
@@ -364,6 +374,31 @@ class DecompositionDriver(AdaptedDriver):
             self._warn_of_bounds(whole.couplings_on_bounds(outcome.best))
         return journal
 
+    def _check_master(self) -> None:
+        """Refuse a driver on a master that will not run, and warn of a recorder on it."""
+        master = self._subproblems.running_master()
+        if master is None or (self._solves_equation_6() and not master.is_nonlinear):
+            return
+        if self._solves_equation_6():
+            cause = "the nonlinear linking functions are optimized as one more subproblem"
+            remedy = "Make them affine, or name their systems in the partition option"
+        else:
+            cause = f"method '{self._method()[0]}' does not solve the master's equation (6)"
+            remedy = (
+                "Use ALCDriver with method='alternating', 'inexact' or 'exact', and the default "
+                "coordination and linking"
+            )
+        if master.has_driver:
+            raise ValueError(
+                f"{self.msginfo}: the master's driver cannot run, because {cause}. {remedy}. Or "
+                "take the driver off, with driver.master.driver = openmdao.core.driver.Driver()."
+            )
+        om.issue_warning(
+            f"the master's recorder gets no cases, because {cause}. {remedy}.",
+            prefix=self.msginfo,
+            category=om.DriverWarning,
+        )
+
     def _stay_at_start(
         self, site: Site, decomposition: Decomposition, whole: WholeModel
     ) -> Outcome:
@@ -378,6 +413,7 @@ class DecompositionDriver(AdaptedDriver):
         self,
         site: Site,
         assembly: Assembly,
+        limits: list[Limit],
         general: frozenset[str],
         checkpoint: Checkpoint | None,
         journal: Journal,
@@ -386,9 +422,8 @@ class DecompositionDriver(AdaptedDriver):
 
         The checkpoint is handed back as it applies to these subproblems.
         """
-        self._subproblems.check_drivers()
-        self._check(assembly.decomposition)
-        decomposition, restart = assembly.decomposition, None
+        decomposition, restart = narrowed(assembly.decomposition, assembly.layout, limits), None
+        self._check(decomposition)
         header = self._header(assembly, general)
         if checkpoint:
             if checkpoint.fits_by_name_only(header):

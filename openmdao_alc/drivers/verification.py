@@ -17,6 +17,7 @@ from ..assembly.states import states_of
 from ..coordination.data.records import Halt, Outcome, Round, Status
 from ..coordination.data.structure import Array, EvaluationError
 from ..coordination.stopping.diagnosis import explain
+from ..subproblems.limits import Limit
 
 _WITH_GAPS = 2.0
 """How many times `tol` of its terms a constraint may be broken: by its own error, and by gaps."""
@@ -36,8 +37,11 @@ _MOST_RUNS = 4
 class WholeModel:
     """Runs the whole model at a round's design, and judges what it gives."""
 
-    def __init__(self, driver: Driver, assembly: Assembly, tol: float) -> None:
-        """The model must stand as its last whole run left it."""
+    def __init__(
+        self, driver: Driver, assembly: Assembly, tol: float, limits: Sequence[Limit] = ()
+    ) -> None:
+        """The model must stand as its last whole run left it. `limits` hold beside its own."""
+        self._limits = limits
         self._driver, self._assembly, self._tol = driver, assembly, tol
         self._model = model = assembly.model
         self._states = states_of(model)
@@ -101,8 +105,9 @@ class WholeModel:
         if failure := self._post_processing_error:
             besides = f"Besides, post-processing fails at this design, and gives NaN: {failure}"
             outcome = replace(outcome, message=f"{outcome.message} {besides}")
-        bounded_couplings = self._driver.options["couplings"]  # their bounds may be the conflict
-        if outcome.status is Status.INFEASIBLE and not bounded_couplings and self._is_feasible():
+        # Limits that are not the model's own may be the conflict.
+        limited = self._driver.options["couplings"] or self._limits
+        if outcome.status is Status.INFEASIBLE and not limited and self._is_feasible():
             reason = "the subproblems do not agree, though this design meets the constraints"
             message = explain(self._assembly.decomposition, Status.STALLED, reason, best, self._tol)
             return replace(outcome, status=Status.STALLED, message=message)
@@ -156,7 +161,11 @@ class WholeModel:
             # Closing the gaps further cannot mend a false prediction.
             names = ", ".join(f"'{name}'" for name in sorted(self.broken_affine))
             raise Halt(Status.VERIFICATION_FAILED, f"{names} was taken for affine, and is not")
-        found = [*self._violations(round_), *self._disagreements(round_)]
+        found = [
+            *self._violations(round_),
+            *self._beyond_limits(round_),
+            *self._disagreements(round_),
+        ]
         if not found and (failure := self._post_processing_error):
             if not is_bad_point(failure):
                 raise failure
@@ -190,6 +199,33 @@ class WholeModel:
                 value, lower, upper = goal.stated(np.r_[values[i], goal.lower[i], goal.upper[i]])
                 text = f"{entry} = {value:.9g} is outside [{lower:.9g}, {upper:.9g}]"
                 yield float(excess[i]) / float(allowed[i]), text
+
+    def _beyond_limits(self, round_: Round) -> Iterator[tuple[float, str]]:
+        """Hold the whole model to the limits that were set on the sub-Problems and the master."""
+        if not self._limits:
+            return
+        goals, terms = {goal.name: goal for goal in self._model.constraints}, self._terms(round_)
+        linked = self._assembly.read_model()
+        for owner, place, *sides in self._limits:
+            label = place.label(self._assembly.layout)
+            lower, upper = label.factor * np.array(sides) + label.offset
+            if label.kind == "constraint":
+                goal, at = goals[label.name], label.position
+                value = goal.stated(self._model.outputs[goal.entries])[at]
+                size, ref = terms[label.name][at], goal.limit_sizes[at]
+            elif place.is_constraint:  # the definition of a sum, which is an equality already
+                continue
+            elif place.block is None:
+                value = label.factor * linked[place.entry] + label.offset
+                size = ref = round_.sizes[place.entry]
+            else:
+                found = round_.solutions[place.block].point[place.entry]
+                value, size, ref = label.factor * found + label.offset, abs(found), abs(found)
+            allowed = label.factor * self._allowed(round_, _WITH_GAPS, size, ref)
+            allowed += _ROUNDING * abs(value) + np.finfo(float).tiny
+            if not lower - allowed <= value <= upper + allowed:
+                text = f"{label.text} = {value:.9g} is outside [{lower:.9g}, {upper:.9g}]"
+                yield max(lower - value, value - upper) / allowed, f"{text}, as set on {owner}"
 
     def _terms(self, round_: Round) -> dict[str, Array]:
         """Return the size of the terms that make up each entry: zero if no variable moves it."""

@@ -11,11 +11,17 @@ from ..coordination.data.penalty import Penalty
 from ..coordination.data.records import Round, SolveStatus
 from ..coordination.data.structure import Array, Block, Decomposition, Functions, Master
 from ..coordination.local.subproblem import Subproblem
+from ..coordination.session import Session
 from ..coordination.solvers.master import InfeasibleMaster, solve_master
 from .block_problem import BlockProblem, Undisturbed, Visit
 from .components import PenaltyComponent, Proxy, Variables
+from .limits import Place, boxed, places_of
 
 _NOTHING = np.zeros(0, dtype=np.intp)
+_LEAST_SAVING = 1e-6
+"""A smaller share of the objective's size would make the scaled problem too steep for SLSQP."""
+_ACCURACY = 0.1
+"""The share of the master's step by which a driver's answer may miss the minimum."""
 
 
 class LinkingFunctions:
@@ -91,8 +97,13 @@ class MasterProblem(BlockProblem):
         variables, constraints = list(layout.variables), list(layout.rows)
         box = [master.start, master.lower, master.upper]
         limits = [master.row_lower, master.row_upper]
+        columns = [Place(None, False, at) for at in range(len(variables))]
+        rows = [Place(None, True, at) for at in range(len(constraints))]
         if inner is not None:
-            labels = layout.blocks[-1]
+            labels, last = layout.blocks[-1], len(blocks) - 1
+            inside = places_of(inner, last)
+            columns += [inside[k] for k in functions.own.tolist()]
+            rows += [Place(last, True, at) for at in range(len(labels.constraints))]
             variables += [labels.variables[k] for k in functions.own.tolist()]
             gaps = [labels.links[k]._replace(offset=0.0) for k in functions.computed.tolist()]
             constraints += [*labels.constraints, *gaps]
@@ -104,7 +115,8 @@ class MasterProblem(BlockProblem):
                     limits, (inner.constraint_lower, inner.constraint_upper), strict=True
                 )
             ]
-        self._block = Block(
+        self.places = columns + rows  # the gaps come last, and are no user's to limit
+        block = Block(
             "master",
             functions,
             *(box[0], box[1], box[2], limits[0], limits[1], _NOTHING, _NOTHING),
@@ -117,10 +129,45 @@ class MasterProblem(BlockProblem):
         responses = Variables([layout.variables[link] for link in links], "response:")
         self._penalty = PenaltyComponent(targets, responses, links)
         proxy = Proxy(functions, targets, [Variables(constraints, "constraint:")])
-        self._set_up(
-            self._block, targets, constraints, {"linking": proxy, "penalty": self._penalty}
-        )
+        self._set_up(block, targets, constraints, {"linking": proxy, "penalty": self._penalty})
         responses.write(self.problem, master.start[links])
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it holds nonlinear linking functions, and so is equation (12)."""
+        return self._inner is not None
+
+    def attempt(
+        self, session: Session, penalty: Penalty, responses: Array, start: Array, tether: Array
+    ) -> Array | None:
+        """Let the Problem's driver solve a round's equation (6). Return its answer if it did.
+
+        The Problem is scaled so that the step and its saving are about one, which gives a driver
+        at its default tolerance as many digits in the last round as in the first.
+        """
+        decomposition, master = session.decomposition, session.decomposition.master
+        multipliers, weights = penalty.multipliers, penalty.weights
+        minimum = solve_master(decomposition, responses, multipliers, weights, start)[0]
+        curvature = decomposition.gather(2 * weights**2)
+        step = float(curvature @ (minimum - start) ** 2)
+        saving = max(step, _LEAST_SAVING * session.objective_size)
+        sizes = np.sqrt(saving / np.where(curvature > 0, curvature, tether))
+        row_sizes = np.sqrt(master.squares @ sizes**2)
+        box = np.array([master.lower, master.upper])
+        self._pose(box, sizes, np.where(row_sizes > 0, row_sizes, 1.0), saving)
+        self.variables.write(self.problem, start)
+        self._penalty.responses.write(self.problem, responses)
+        self._penalty.write(self.problem, multipliers, weights)
+        own, self._block = self._block, boxed(self._block, box)
+        try:
+            point, failure = self._drive(session.number)
+        finally:
+            self._block = own
+        # The answer is judged, and not the claim: SLSQP reports failure at minima that are steep.
+        miss = float(curvature @ (point - minimum) ** 2)
+        if not miss <= _ACCURACY**2 * saving:
+            self._warn_once(session.number, failure or "ended far from the minimum")
+        return np.clip(point, *box) if miss <= _ACCURACY**2 * step else None
 
     def hold(self, round_: Round) -> None:
         """Take a round's responses, multipliers, weights and design."""
@@ -135,9 +182,16 @@ class MasterProblem(BlockProblem):
         """Solve the QP exactly, or else the nonlinear master by the built-in SQP method."""
         start, penalty = self.variables.read(self.problem), self._penalty.read(self.problem)
         responses, weights = self._penalty.responses.read(self.problem), penalty.weights
+        block = self._edited(self.edits.limits)
         if self._inner is None:
+            master = replace(
+                boxed(self._outer.master, np.array([block.lower, block.upper])),
+                row_lower=block.constraint_lower,
+                row_upper=block.constraint_upper,
+            )
+            outer = replace(self._outer, master=master)
             try:
-                found = solve_master(self._outer, responses, penalty.multipliers, weights, start)
+                found = solve_master(outer, responses, penalty.multipliers, weights, start)
             except InfeasibleMaster:
                 return start, False
             return found[0], True
@@ -152,7 +206,7 @@ class MasterProblem(BlockProblem):
             np.sqrt(squares[copies]),
         )
         functions = _WithCopies(self._functions, copies)
-        block = replace(self._block, functions=functions, links=copies, copies=copies)
+        block = replace(block, functions=functions, links=copies, copies=copies)
         report = Subproblem(block).optimize(merged, start, objective_size=self.objective_size)
         solution = report.solution
         return solution.point, solution.status is SolveStatus.SOLVED

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -10,25 +9,43 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
-from ..adapter.recording import has_recorders
-from ..adapter.refs import set_constraint_ref
 from ..assembly.assembly import Assembly
 from ..assembly.layout import BlockLayout
 from ..coordination.data.penalty import Penalty
 from ..coordination.data.records import Round, SolveStatus
-from ..coordination.data.structure import Array, Block
+from ..coordination.data.structure import Array, Block, Functions, Indices
 from ..coordination.local.subproblem import Attempt, Subproblem, Watch
 from .block_problem import BlockProblem, Undisturbed, Visit
 from .components import PenaltyComponent, Proxy, Variables
+from .edits import refused
+from .limits import Limit, Place, places_of
 from .master_problem import MasterProblem
+from .naming import partition_with
+
+
+class _Rows:
+    """Functions whose responses are picked from those of others, some of them twice."""
+
+    def __init__(self, functions: Functions, rows: Indices) -> None:
+        self._functions, self._rows = functions, rows
+
+    def values(self, point: Array) -> Array:
+        return self._functions.values(point)[self._rows]
+
+    def jacobian(self, point: Array) -> Array:
+        return self._functions.jacobian(point)[self._rows]
 
 
 class SubProblem(BlockProblem):
     """One block's objective plus the penalty on its links, within its own constraints."""
 
-    def build(self, block: Block, labels: BlockLayout, targets: Array) -> None:
-        """Make the model for `block`."""
-        self._block, self._has_warned = block, False
+    def build(self, index: int, block: Block, labels: BlockLayout, targets: Array) -> None:
+        """Make the model for `block`, which has this `index` in its decomposition."""
+        self.places = [
+            *places_of(block, index),
+            *(Place(index, True, at) for at in range(len(block.constraint_lower))),
+            *(Place(None, False, link) for link in block.links.tolist()),
+        ]
         variables = Variables(labels.variables)
         constraints = Variables(labels.constraints, "constraint:")
         responses = Variables(labels.links, "response:")
@@ -37,7 +54,7 @@ class SubProblem(BlockProblem):
         links = np.arange(len(block.links))
         self._penalty = PenaltyComponent(Variables(labels.links, "target:"), responses, links)
         parts = {"systems": self._proxy, "penalty": self._penalty}
-        self._set_up(block, variables, labels.constraints, parts)
+        self._set_up(block, variables, labels.constraints, parts, labels.links)
         self._penalty.targets.write(self.problem, targets)
 
     def hold(self, point: Array, penalty: Penalty, objective_size: float) -> None:
@@ -49,13 +66,25 @@ class SubProblem(BlockProblem):
 
     def solve(self, visit: Visit) -> tuple[Array, bool]:
         """Optimize by the built-in SQP method."""
-        functions = self._proxy.functions
-        subproblem = Subproblem(
-            replace(self._block, functions=functions),
-            watch=lambda _round, point, _values, _penalty: visit(point),
+        functions, block = self._proxy.functions, self._edited(self.edits.limits)
+        # A response that has a limit is a local constraint too.
+        limits, first = self._link_limits(), block.link_rows.start
+        limited = np.flatnonzero(np.isfinite(limits).any(axis=0))
+        rows = np.r_[0:first, first + limited, first : block.height]
+        lower, upper = limits[:, limited]
+        block = replace(
+            block,
+            functions=_Rows(functions, rows),
+            constraint_lower=np.r_[block.constraint_lower, lower],
+            constraint_upper=np.r_[block.constraint_upper, upper],
+            constraint_names=[*block.constraint_names, *(f"link {at}" for at in limited)],
+            refs=block.refs
+            and block.refs._replace(limits=np.r_[block.refs.limits, np.full(len(lower), np.inf)]),
         )
+        subproblem = Subproblem(block, watch=lambda _round, point, _values, _penalty: visit(point))
         penalty, start = self._penalty.read(self.problem), self.variables.read(self.problem)
-        self._proxy.functions = subproblem  # which remembers, so that a visit costs nothing
+        # The subproblem remembers, so that a visit costs nothing.
+        self._proxy.functions = _Rows(subproblem, np.r_[0:first, block.link_rows.start : len(rows)])
         try:
             report = subproblem.optimize(penalty, start, objective_size=self.objective_size)
         finally:
@@ -64,37 +93,18 @@ class SubProblem(BlockProblem):
 
     def attempt(self, attempt: Attempt) -> Array:
         """Let the Problem's driver do one round's optimization, on the coordination's scales."""
-        model, constraints = self.problem.model, self.constraints
-        for piece in self.variables:
-            sizes = attempt.variable_sizes * self.variables.factors
-            model.set_design_var_options(piece.name, ref=np.abs(sizes[piece.entries]))
-        for name, entries in self.declared.items():
-            sizes = attempt.constraint_sizes * constraints.factors
-            set_constraint_ref(model, name, np.abs(sizes[entries]))
-        model.set_objective_options("objective", ref0=0.0, ref=attempt.objective_size)
-
+        block = attempt.subproblem.block
+        box = np.array([block.lower, block.upper])
+        self._pose(box, attempt.variable_sizes, attempt.constraint_sizes, attempt.objective_size)
         self.hold(attempt.start, attempt.penalty, attempt.objective_size)
         functions, self._proxy.functions = self._proxy.functions, attempt.subproblem
         try:
-            with warnings.catch_warnings():
-                # A round may well start where the gradient is zero.
-                warnings.filterwarnings("ignore", ".*have no impact", om.DerivativesWarning)
-                result = self.problem.run_driver(case_prefix=f"round{attempt.round}")
-            failure = None if result.success else "reported a failure"
-        except om.AnalysisError as error:  # few drivers step back from a bad point
-            failure = f"stopped at a point that cannot be evaluated ({error})"
+            point, failure = self._drive(attempt.round)
         finally:
             self._proxy.functions = functions
-        point = self.variables.read(self.problem)
-        if failure is None and np.isfinite(point).all():
+        if failure is None:
             return point
-        if not self._has_warned:
-            self._has_warned = True
-            om.issue_warning(
-                f"In round {attempt.round}, the driver of subproblem '{self._block.name}' "
-                f"{failure or 'ended at NaN'}. The built-in optimizer does such rounds instead.",
-                category=om.DriverWarning,
-            )
+        self._warn_once(attempt.round, failure)
         return attempt.start
 
 
@@ -107,6 +117,7 @@ class Subproblems(Mapping[str, om.Problem]):
         self._built: dict[str, SubProblem] = {}
         self._master: MasterProblem | None = None
         self._round: Round | None = None
+        self._refusals: list[tuple[str, str]] = []
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._indices)
@@ -128,16 +139,23 @@ class Subproblems(Mapping[str, om.Problem]):
     def master(self) -> om.Problem:
         """Return the master Problem."""
         if self._master is None:
-            self._master = MasterProblem("master", self._parent)
+            self._master = MasterProblem("master", "the master", self._parent)
             self._master.build(self._assembly)
             self._show_master(self._master)
         return self._master.problem
 
     def attach(self, parent: om.Problem, assembly: Assembly) -> None:
-        """Go over to a new assembly."""
+        """Go over to a new assembly, with what the user has done to the Problems."""
+        for owner in self._owners():
+            owner.read_edits()
         self._parent, self._assembly, self._round = parent, assembly, None
         blocks = assembly.decomposition.blocks
         self._indices = {block.name: j for j, block in enumerate(blocks) if not block.in_master}
+        for name, built in self._built.items():
+            is_set = built.edits or built.edits.refusals or built.must_run
+            if name not in self and is_set and name not in self._drivers:
+                reason = f"the subproblems are now {list(self)}. Keep it with the partition option"
+                self._refusals.append((built.title, reason))
         self._built = {name: built for name, built in self._built.items() if name in self}
         for name, built in self._built.items():
             built.parent = parent
@@ -180,13 +198,36 @@ class Subproblems(Mapping[str, om.Problem]):
         """Return the drivers that the user has set."""
         return list(self._drivers.values())
 
+    def running_master(self) -> MasterProblem | None:
+        """Return the master if it has a driver or a recorder."""
+        return self._master if self._master is not None and self._master.must_run else None
+
     def check_drivers(self) -> None:
         """Refuse a driver that was set for a subproblem which does not exist."""
         if unknown := [name for name in self._drivers if name not in self]:
+            remedy = "Use one of these names; print(driver.partition) explains them."
+            if partition := partition_with(self._assembly, unknown):
+                remedy = f"To set your systems apart, give the driver partition={partition}"
             raise ValueError(
                 f"set_subproblem_driver() was called for {unknown}, but the subproblems are "
-                f"{list(self)}. Use one of these names; print(driver.partition) explains them."
+                f"{list(self)}. {remedy}"
             )
+
+    def limits(self) -> list[Limit]:
+        """Return the limits that were set on the Problems, or raise for any other edit."""
+        refusals, self._refusals = self._refusals, []
+        for owner in self._owners():
+            refusals += [(owner.title, reason) for reason in owner.edits.take_refusals()]
+            if names := list(dict.fromkeys(owner.edits.rescaled)):
+                owner.edits.rescaled.clear()
+                om.issue_warning(
+                    f"The scaling of {names} in {owner.title} is not used, since each round scales "
+                    "the Problem for its driver. Give a ref on the whole model.",
+                    category=om.DriverWarning,
+                )
+        if refusals:
+            raise ValueError(refused(refusals))
+        return [limit for owner in self._owners() if owner.edits for limit in owner.limits()]
 
     def for_coordination(self, block: Block, watch: Watch | None) -> Subproblem:
         """Return a block's subproblem, which uses its Problem only for a driver or a recorder."""
@@ -195,14 +236,17 @@ class Subproblems(Mapping[str, om.Problem]):
             return Subproblem(block, watch=watch)
         built = self._get(name)
         driver = built.problem.driver
-        if driver is built.built_in and not has_recorders(driver):
+        if not built.must_run:
             return Subproblem(block, watch=watch)
         built.problem.final_setup()  # only then does a driver know whether it uses gradients
         return Subproblem(block, built.attempt, watch, differences=not driver.supports["gradients"])
 
+    def _owners(self) -> list[BlockProblem]:
+        return [*self._built.values(), *([self._master] if self._master else [])]
+
     def _get(self, name: str) -> SubProblem:
         if name not in self._built:
-            self._built[name] = built = SubProblem(name, self._parent)
+            self._built[name] = built = SubProblem(name, f"subproblem '{name}'", self._parent)
             if name in self._drivers:
                 built.problem.driver = self._drivers[name]
             self._build(name)
@@ -212,7 +256,7 @@ class Subproblems(Mapping[str, om.Problem]):
     def _build(self, name: str) -> None:
         index, decomposition = self._indices[name], self._assembly.decomposition
         block, labels = decomposition.blocks[index], self._assembly.layout.blocks[index]
-        self._built[name].build(block, labels, decomposition.master.start[block.links])
+        self._built[name].build(index, block, labels, decomposition.master.start[block.links])
 
     def _show(self, name: str) -> None:
         if self._round is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...data.penalty import Penalty
@@ -16,11 +18,17 @@ from .weights import Progress
 
 _OWN_SHARE = 0.6
 
+MasterOptimizer = Callable[[Session, Penalty, Array, Array, Array], Array | None]
+"""A user's solver of (6), from the penalty, responses, start and tether. None if it fails."""
+
 
 class Centralized:
     """Relaxes c = target - response for every link, support variables among them."""
 
-    def __init__(self, session: Session, responses: Array) -> None:
+    def __init__(
+        self, session: Session, responses: Array, optimizer: MasterOptimizer | None = None
+    ) -> None:
+        self._optimizer = optimizer
         self._session, self._links = session, session.decomposition.links
         self._design = session.design
         self._last: tuple[Array, Array] | None = None
@@ -58,12 +66,17 @@ class Centralized:
         """Solve the master, and tell what the round did."""
         session, before = self._session, self._targets
         tether = session.objective_size / session.sizes**2
-        self._design, _ = solve_master(
-            session.decomposition, record.responses, multipliers, weights, self._design, tether
-        )
+        penalty, design = Penalty(before, multipliers, weights), None
+        if self._optimizer is not None:
+            design = self._optimizer(session, penalty, record.responses, self._design, tether)
+        if design is None:
+            design, _ = solve_master(
+                session.decomposition, record.responses, multipliers, weights, self._design, tether
+            )
+        self._design = design
         self._targets = self._design[self._links]
         gaps, drifts = self._targets - record.responses, self._targets - before
-        slopes = Penalty(before, multipliers, weights).slopes(record.responses)
+        slopes = penalty.slopes(record.responses)
         last, self._last = self._last, (slopes, record.responses)
         if last is None:
             return Progress(gaps, gaps, drifts)
