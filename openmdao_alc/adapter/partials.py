@@ -64,6 +64,16 @@ def has_inexact_partials(component: System) -> bool:
     return any(meta.get("method") == "fd" for meta in component._subjacs_info.values())
 
 
+def declares_step(model: Model, path: str) -> bool:
+    """Tell whether a component, or a group above it, declares a finite-difference step."""
+    groups = (differencing_of(model.systems[group]) for group in ancestors(path))
+    return any(given and given.method == "fd" and given.step for given in groups) or any(
+        meta.get("method") == "fd"
+        and any(meta.get(key, value) != value for key, value in _DEFAULT_STEPS.items())
+        for meta in model.systems[path]._subjacs_info.values()
+    )
+
+
 def default_differencing(component: System) -> Differencing | None:
     """Return an explicit component's settings, if all its partials take the same default step."""
     coloring = component._coloring_info

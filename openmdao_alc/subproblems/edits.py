@@ -141,7 +141,11 @@ class Edits:
                 f"a constraint can only be put on one of {list(self._variables)}. Declare any "
                 "other on the whole model"
             )
-        if np.isfinite(self._spread(added)[1]).any():
+        at, given = self._spread(added)
+        lower, upper = tightest(given, self._variables[added.variable].limits[:, at])
+        if (lower > upper).any():
+            raise ValueError("no number meets both its limits and the whole model's. Correct them")
+        if np.isfinite(given).any():
             self._added[key] = added
         else:
             self._added.pop(key, None)

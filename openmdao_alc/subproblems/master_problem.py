@@ -145,6 +145,8 @@ class MasterProblem(BlockProblem):
         The Problem is scaled so that the step and its saving are about one, which gives a driver
         at its default tolerance as many digits in the last round as in the first.
         """
+        if not len(start):  # a model that is not split leaves the master nothing to choose
+            return start
         decomposition, master = session.decomposition, session.decomposition.master
         multipliers, weights = penalty.multipliers, penalty.weights
         minimum = solve_master(decomposition, responses, multipliers, weights, start)[0]

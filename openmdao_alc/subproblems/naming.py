@@ -6,13 +6,15 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ..assembly.assembly import Assembly
+from ..partition.partition import Role
 
 
 def partition_with(assembly: Assembly, paths: Sequence[str]) -> dict[str, list[str]] | None:
-    """Return the present partition with `paths` set apart, or None if one is in no block."""
+    """Return the present partition with `paths` set apart, or None if one is never run."""
     blocks = {block.name: block.systems for block in assembly.layout.blocks}
     hosts = Counter(component for components in blocks.values() for component in components)
-    if not all(any(_within(component, [path]) for component in hosts) for path in paths):
+    linking = [one.system for one in assembly.partition.decisions if one.role is Role.LINKING]
+    if not all(any(_within(system, [path]) for system in (*hosts, *linking)) for path in paths):
         return None
     partition = {}
     for name, systems in assembly.partition.subproblems.items():

@@ -9,6 +9,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
+from ..adapter.partials import declares_step
 from ..assembly.assembly import Assembly
 from ..assembly.layout import BlockLayout
 from ..coordination.data.penalty import Penalty
@@ -239,7 +240,11 @@ class Subproblems(Mapping[str, om.Problem]):
         if not built.must_run:
             return Subproblem(block, watch=watch)
         built.problem.final_setup()  # only then does a driver know whether it uses gradients
-        return Subproblem(block, built.attempt, watch, differences=not driver.supports["gradients"])
+        paths = self._assembly.layout.blocks[self._indices[name]].systems
+        uses_partials = driver.supports["gradients"] or any(
+            declares_step(self._assembly.model, path) for path in paths
+        )
+        return Subproblem(block, built.attempt, watch, differences=not uses_partials)
 
     def _owners(self) -> list[BlockProblem]:
         return [*self._built.values(), *([self._master] if self._master else [])]

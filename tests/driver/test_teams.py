@@ -117,6 +117,7 @@ def test_the_proof_checks_an_edit_by_itself(name, monkeypatch):
     [
         (lambda m: m.set_design_var_options("y", upper=20.0), "'y', upper=20 is beyond .* 10"),
         (lambda m: m.set_design_var_options("y", upper=np.nan), "'y', no number"),
+        (lambda m: m.add_constraint("y", lower=11.0), "'y', no number meets both"),
         (lambda m: m.add_design_var("target:y"), "'target:y', it is a new design variable"),
         (lambda m: m.add_constraint("objective", upper=1.0, alias="o"), "only be put on"),
         (lambda m: m.add_constraint("y", upper=1.0, indices=[3]), "do not fit"),
@@ -197,16 +198,41 @@ def test_a_masters_driver_that_cannot_run_is_refused(mass, options, cause):
     assert prob.run_driver().iter_count == 1
 
 
-def test_the_error_for_an_absorbed_system_gives_its_partition():
+def test_a_declared_step_is_used_under_a_gradient_free_driver():
+    points = []
+
+    class Box(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("mass1", units="kg")
+            self.add_output("g")
+            self.declare_partials("g", "mass1", method="fd", step=0.0123)
+
+        def compute(self, inputs, outputs):
+            points.append(inputs["mass1"].item())
+            outputs["g"] = float(f"{2 * points[-1]:.8g}")
+
+    def add_box(model):
+        model.add_subsystem("box", Box(), promotes=["mass1"])
+        model.add_constraint("box.g", upper=3.0)
+
+    prob, driver = ready(pair(change=add_box), tol=1e-5)
+    driver.set_subproblem_driver("part1", om.ScipyOptimizeDriver(optimizer="COBYLA", disp=False))
+    reaches(prob, [1.5, 4.5, 2])
+    steps = np.isclose(np.diff(points), 0.0123, rtol=1e-9, atol=0.0)
+    assert steps.sum() >= driver.result.gradients["part1"] > 0
+
+
+@pytest.mark.parametrize("name", ["check", "costs"])
+def test_the_error_for_an_absorbed_system_gives_its_partition(name):
     def add_check(model):
         check = om.ExecComp("g = mass1**2", mass1={"units": "kg"})
         model.add_subsystem("check", check, promotes=["mass1"])
         model.add_constraint("check.g", upper=1.5**2)
 
     prob, driver = ready(pair(change=add_check))
-    driver.set_subproblem_driver("check", slsqp())
+    driver.set_subproblem_driver(name, slsqp())
     with pytest.raises(ValueError, match="partition=") as caught:
         prob.run_driver()
     driver.options["partition"] = ast.literal_eval(str(caught.value).partition("partition=")[2])
     reaches(prob, [1.5, 4.5, 2])
-    assert set(driver.subproblems) == {"part1", "part2", "check"}
+    assert set(driver.subproblems) == {"part1", "part2", name}
