@@ -1,8 +1,8 @@
 """How ALC scales on the mass allocation: with workers, with ranks, and against all-in-one.
 
-    python benchmarks/scaling.py [--quick] [--plot docs/images/scaling.png]
+    python benchmarks/scaling.py [--quick] [--plot scaling.png]
 
-It prints Markdown tables and redraws the plot. It needs two idle cores for some minutes.
+It prints Markdown tables, and can plot them. It needs two idle cores for some minutes.
 The MPI row needs `pip install mpi4py mpich`, and the IPOPT columns `pip install casadi`.
 """
 
@@ -21,7 +21,6 @@ from pathlib import Path
 import numpy as np
 
 RUNS = Path(__file__).with_name("scaling_runs.py").resolve()
-PLOT = RUNS.parents[1] / "docs" / "images" / "scaling.png"
 MPIEXEC = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
 ON_LOOPBACK = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "2"]
 ENVIRONMENT = os.environ | {
@@ -121,39 +120,36 @@ def table(*rows):
     print("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), end="\n\n")
 
 
-def print_targets(runs, costly, block, sizes):
+def print_measures(runs, costly, block, sizes):
     few, _, medium, large, most = sizes
     alc, rows = runs["alc"], []
 
-    def row(name, value, sense, target, unit="x", bound=False):
-        met = value >= target if sense == ">=" else value <= target
-        verdict = "yes" if met else "unknown" if bound else "no"
-        measured = f"{'over ' * bound}{value:.3g}{unit}"
-        rows.append([name, f"{sense} {target}{unit}", measured, verdict])
+    def row(name, value, unit="x", bound=False):
+        rows.append([name, f"{'over ' * bound}{value:.3g}{unit}"])
 
     for kind in ("workers", "ranks"):
         name = f"2 {kind} against serial, 8 blocks at 10 ms an evaluation"
         if kind in costly:
-            row(name, costly["alc"]["seconds"] / costly[kind]["seconds"], ">=", 1.8)
-    for blocks, target in ((medium, 2), (large, 10)):
+            row(name, costly["alc"]["seconds"] / costly[kind]["seconds"])
+    for blocks in (medium, large):
         # If a smaller problem was stopped, this one would have been.
         slsqp = runs["slsqp"].get(blocks) or runs["slsqp"][max(runs["slsqp"])]
         ratio, bound = slsqp["seconds"] / alc[blocks]["seconds"], not arrived(slsqp)
-        row(f"Serial ALC faster than SLSQP, {blocks} blocks", ratio, ">=", target, bound=bound)
+        row(f"Serial ALC faster than SLSQP, {blocks} blocks", ratio, bound=bound)
     for name, key in (
         ("`run_driver` time", "seconds"),
         ("Peak memory", "memory"),
         ("Peak memory less that of the imports", "memory_added"),
     ):
-        row(f"{name}, {most} blocks against {medium}", alc[most][key] / alc[medium][key], "<=", 12)
-    row(f"Rounds, {most} blocks against {few}", alc[most]["rounds"] / alc[few]["rounds"], "<=", 1.5)
+        row(f"{name}, {most} blocks against {medium}", alc[most][key] / alc[medium][key])
+    row(f"Rounds, {most} blocks against {few}", alc[most]["rounds"] / alc[few]["rounds"])
     for blocks in (few, medium, most):
         name = f"The driver's own time an evaluation, {blocks} blocks"
-        row(name, own_milliseconds(alc[blocks]), "<=", 0.3, " ms")
+        row(name, own_milliseconds(alc[blocks]), " ms")
     alone = 1e3 * block["seconds"]
     name = f"The same at {medium}, against `run_model` of one block alone ({alone:.2g} ms)"
-    rows.append([name, "", f"{own_milliseconds(alc[medium]) / alone:.2g}x", ""])
-    table(["Measure", "Target", "Measured", "Met"], *rows)
+    row(name, own_milliseconds(alc[medium]) / alone)
+    table(["Measure", "Measured"], *rows)
 
 
 def arrived(run):
@@ -231,7 +227,7 @@ def draw(runs, parallel, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small sizes, to try the script")
-    parser.add_argument("--plot", type=Path, help=f"default, unless --quick: {PLOT}")
+    parser.add_argument("--plot", type=Path, help="a file for the plot; needs matplotlib")
     arguments = parser.parse_args()
     sizes = [3, 5, 10, 20, 40] if arguments.quick else [10, 30, 100, 300, 1000]
     began, load = time.perf_counter(), os.getloadavg()[0]
@@ -246,11 +242,11 @@ def main():
         f"{platform.python_version()}, load {load:.1f} at the start, "
         f"{time.perf_counter() - began:.0f} s in all.\n"
     )
-    print_targets(runs, costly, block, sizes)
+    print_measures(runs, costly, block, sizes)
     print_race(runs, sizes)
     print_estimates(runs["alc"][sizes[-1]], parallel, sizes[-1])
-    if arguments.plot or not arguments.quick:
-        draw(runs, parallel, arguments.plot or PLOT)
+    if arguments.plot:
+        draw(runs, parallel, arguments.plot)
 
 
 if __name__ == "__main__":
