@@ -15,9 +15,9 @@ from .local.tasks import Executor
 from .methods.joint.idf import idf
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
-from .stopping import kkt
 from .stopping.audit import wrong_derivatives
 from .stopping.diagnosis import explain, runaways
+from .stopping.kkt import Floor
 from .stopping.noise import LOUDEST, noise_floor
 from .stopping.probe import better_design
 
@@ -28,7 +28,11 @@ _REFUSALS = 3
 """How often the proof may refuse a design, in each of its two parts."""
 _TIGHTENING = 30.0
 _SLOW_ROUNDS = 2
-"""Kept rounds in a row that near the optimum fail to halve the residual. Noise is then measured."""
+"""Rounds in a row that near the optimum fail to halve the residual. Noise is then measured."""
+_FEASIBLE = 1e-10
+"""A start whose scaled violations are only rounding is a candidate for the best design."""
+_NEAR = 0.3
+"""A larger residual is no noise."""
 _STALE = 1e-8
 """Once the objective has shrunk by this factor, the curvature that was learned only misleads."""
 _PATIENCE = 95
@@ -68,9 +72,12 @@ def coordinate(
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
     elif best is not None and not reason and status in _STUCK[:3]:
         reason = wrong_derivatives(session, best)
-    if best and status is Status.INFEASIBLE and best.inconsistency <= min(settings.tol, 1e-6):
-        status, halt.evidence = Status.STALLED, best  # that round met the constraints
+    met = run.start_is_feasible or (best and best.inconsistency <= min(settings.tol, 1e-6))
+    if met and status is Status.INFEASIBLE:
+        status, halt.evidence = Status.STALLED, best
     message = explain(decomposition, status, reason, halt.evidence or best, settings.tol)
+    if status in _STUCK and run.start_is_feasible and run.is_apart():
+        best, message = None, f"{message} The start is left, since it meets the constraints."
     return Outcome(status, message, best, session.number - first, session.costs)
 
 
@@ -88,6 +95,7 @@ class _Run:
         self._last_round = session.number + session.settings.maxiter
         self.best: Round | None = None
         self.complaints: list[str] = []
+        self.start_is_feasible = False
         self._improvements, self._listened, self._patience = 0, np.inf, np.inf
 
     def recovering(self, method: Method) -> Halt:
@@ -97,21 +105,22 @@ class _Run:
         feasibility. The driver has the one that needs the model: a new partition.
         """
         session, blocks = self._session, self._session.decomposition.blocks
-        start = session.at.variables
+        start, excess = session.at.variables, session.problem.excess(session.at.rows)
+        self.start_is_feasible = bool((excess <= _FEASIBLE * session.scales.rows).all())
         middle = np.concatenate([*(block.middle for block in blocks), session.design])
         may_join = session.settings.joint_steps and len(blocks) > 1 and method is not idf
 
         def recoveries() -> Iterator[tuple[Method, Array, bool]]:
             """Yield a method, where it is to begin afresh, and whether on bolder scales."""
-            yield method, session.at.variables, self._is_apart()
+            yield method, session.at.variables, self.is_apart()
             if may_join:
                 # A subproblem on its own can drive a copy to where its gap looks cheap for good.
-                yield idf, start if self._is_apart() else self._best_variables(), False
-            if self._is_apart() and not np.array_equal(middle, start):
+                yield idf, start if self.is_apart() else self._best_variables(), False
+            if self.is_apart() and not np.array_equal(middle, start):
                 yield method, middle, False
 
         first = halt = self._until_stuck(method)
-        was_apart, reached = self._is_apart(), self.best
+        was_apart, reached = self.is_apart(), self.best
         spent = session.number - self._first_round
         self._patience = self._first_round + (_PATIENCE if spent <= _PATIENCE else 2 * spent)
         for instead, variables, bold in recoveries():
@@ -121,16 +130,17 @@ class _Run:
                 session.begin(variables, bold)
                 halt = self._until_stuck(instead)
         # A recovery that got nowhere, or that ran out of rounds, does not change the diagnosis.
-        gained = was_apart and not self._is_apart()
+        gained = was_apart and not self.is_apart()
         if reached and self.best and not was_apart:
             gained = reached.objective - self.best.objective > 1e-3 * session.scales.worth
         return first if halt.status in (*_STUCK, Status.ITERATION_LIMIT) and not gained else halt
 
-    def _is_apart(self) -> bool:
+    def is_apart(self) -> bool:
+        """Tell whether no round so far has been near to feasible."""
         return self.best is None or self.best.inconsistency > max(1e-4, 10 * self._session.tol)
 
     def _is_out_of_patience(self) -> bool:
-        return self._session.number >= self._patience and self._is_apart()
+        return self._session.number >= self._patience and self.is_apart()
 
     def _best_variables(self) -> Array:
         assert self.best is not None
@@ -147,7 +157,7 @@ class _Run:
     def _rounds(self, method: Method) -> Array:
         """Run rounds until `Halt`, or return a better design to go on from."""
         session, settings, slow, lowest = self._session, self._session.settings, 0, np.inf
-        first_worth, tested = session.scales.worth, False
+        first_worth, tested, self._listened = session.scales.worth, False, np.inf
         for record in method(session):
             self._observe(record)
             if record.accepted:
@@ -183,9 +193,8 @@ class _Run:
         share = session.saving / session.latest.scales.worth
         due = slow >= (_SLOW_ROUNDS if share < 10 * session.tol else 2 * _SLOW_ROUNDS)
         residual = max(residuals.violation, residuals.stationarity)
-        near = max(share, residuals.violation) < LOUDEST and residual < min(
-            LOUDEST**0.5 * 10, self._listened / 100
-        )
+        near = max(share, residuals.violation) < LOUDEST
+        near &= residual < min(_NEAR, self._listened / 100)  # it is measured anew as it falls
         if due and near:
             self._listened, session.floor = residual, noise_floor(session, session.latest)
         return due and near
@@ -199,21 +208,14 @@ class _Run:
             self._improvements += 1
             if self._improvements < _REFUSALS:
                 return better.variables
-            reason = (
-                f"moving '{better.name}' gives a better design, which its derivatives do not show"
-            )
+            reason = f"moving '{better.name}' gives a better design, unseen by its derivatives"
             raise Halt(Status.VERIFICATION_FAILED, reason)
         complaint = self._verify(record)
         if complaint is None:
             self.best = record
-            at_floor = (
-                not session.residuals.within(session.tol, kkt.Floor()) or record.noise > session.tol
-            )
+            exact = session.residuals.within(session.tol, Floor()) and record.noise <= session.tol
             floor = max(session.floor.stationarity, record.noise)
-            raise Halt(
-                Status.SUCCESS,
-                f"as far as its noise lets one tell, which is {floor:.0e}" * at_floor,
-            )
+            raise Halt(Status.SUCCESS, "" if exact else f"at its noise floor of {floor:.0e}")
         self.complaints.append(complaint)
         if len(self.complaints) == _REFUSALS:
             raise Halt(Status.VERIFICATION_FAILED, complaint)

@@ -119,10 +119,8 @@ class Session:
         """Stand at the problem's start, or at `variables` with nothing learned. See `measure`."""
         problem, blocks, afresh = self.problem, self.decomposition.blocks, variables is not None
         past = self.scales if afresh else None
-        if variables is None:
-            variables = problem.start
-        else:
-            self.restart = None
+        variables = problem.start if variables is None else variables
+        self.restart, self.floor = None if afresh else self.restart, Floor()
         try:
             found = self.run_all([Begin(point, afresh) for point in problem.points(variables)])
             points, values = zip(*found, strict=True)
@@ -197,30 +195,21 @@ class Session:
         self, candidate: Candidate, penalty: Penalty, solutions: Sequence[Solution] | None = None
     ) -> Round:
         """Return the record of a round that ended at `candidate`. A joint step has no solutions."""
-        self.latest, self._record_of_latest = (
-            candidate,
-            self._record(candidate.at, candidate, penalty, solutions),
-        )
+        self.latest = candidate
+        self._record_of_latest = self._record(candidate.at, candidate, penalty, solutions)
         return self.retest()
 
     def retest(self) -> Round:
         """Put the latest round to the KKT test, with the present `floor`. Return its record."""
-        record, scales, floor = self._record_of_latest, self.latest.scales, self.floor
-        self.residuals = kkt.residuals(self.problem, self.latest, floor)
-        inconsistency, dual_residual = self.residuals.reported(self.tol)
-        solutions = record.solutions
-        if self.converged():
-            solutions = [replace(one, status=SolveStatus.SOLVED, message="") for one in solutions]
-        noise = np.append(
-            floor.rows / kkt.terms_of(self.problem, self.latest), floor.objective / scales.worth
-        )
-        return replace(
-            record,
-            inconsistency=inconsistency,
-            dual_residual=dual_residual,
-            solutions=solutions,
-            noise=float(noise.max()),
-        )
+        self.residuals = kkt.residuals(self.problem, self.latest, self.floor)
+        gaps, dual = self.residuals.reported(self.tol)
+        record = replace(self._record_of_latest, inconsistency=gaps, dual_residual=dual)
+        if not self.converged():
+            return record
+        rows = np.max(self.floor.rows / kkt.terms_of(self.problem, self.latest), initial=0.0)
+        noise = max(float(rows), self.floor.objective / self.latest.scales.worth)
+        solved = [replace(one, status=SolveStatus.SOLVED, message="") for one in record.solutions]
+        return replace(record, solutions=solved, noise=noise)
 
     def converged(self) -> bool:
         """Tell whether the latest round passes the KKT test."""
@@ -232,11 +221,9 @@ class Session:
     ) -> Round:
         """Return the record of a round that was not worth its derivatives."""
         standing = Candidate(self.at, self.scales, np.zeros(len(self.problem.lower)))
-        violation = (self.problem.excess(at.rows) / self.scales.rows).max(initial=0.0)
+        worst = (self.problem.excess(at.rows) / self.scales.rows).max(initial=0.0)
         record = self._record(at, standing, penalty, solutions)
-        return replace(
-            record, accepted=False, inconsistency=float(np.nan_to_num(violation, nan=np.inf))
-        )
+        return replace(record, accepted=False, inconsistency=float(np.fmin(worst, np.inf)))
 
     def failed(self, failure: BlockFailure, penalty: Penalty) -> Round:
         """Return the record of a round in which some blocks could not be evaluated."""
@@ -252,17 +239,11 @@ class Session:
     ) -> Round:
         problem, scales = self.problem, priced.scales
         prices, sizes = 0.0 - priced.multipliers[problem.width :], kkt.terms_of(problem, priced)
-        parts = []
-        for index, (point, values) in enumerate(
-            zip(problem.points(at.variables), at.values, strict=True)
-        ):
-            first = problem.rows[index].start
-            rows = slice(first, first + len(self.decomposition.blocks[index].constraint_lower))
-            part = Solution(SolveStatus.SOLVED, point, values, prices[rows], sizes[rows])
+        points, parts = problem.points(at.variables), []
+        for j, rows in enumerate(problem.constraints):
+            part = Solution(SolveStatus.SOLVED, points[j], at.values[j], prices[rows], sizes[rows])
             if solutions:
-                part = replace(
-                    part, status=solutions[index].status, message=solutions[index].message
-                )
+                part = replace(part, status=solutions[j].status, message=solutions[j].message)
             parts.append(part)
         costs, self._unreported = self._unreported, [Cost()] * len(parts)
         return Round(

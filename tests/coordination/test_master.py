@@ -8,7 +8,6 @@ from coordination.plain import block, decompose
 from scipy import sparse
 from scipy.optimize import LinearConstraint, minimize
 
-from openmdao_alc.coordination.data.matrices import block_diagonal
 from openmdao_alc.coordination.data.penalty import Penalty
 from openmdao_alc.coordination.solvers.master import InfeasibleMaster, solve_master
 from openmdao_alc.coordination.solvers.qp import SparseProgram, solve_dense
@@ -100,12 +99,6 @@ def test_both_qp_solvers_meet_the_optimality_conditions(seed):
         assert reached == pytest.approx(np.clip(reached, lower, upper), abs=1e-8)
         slack = np.where(multipliers > 0, upper - reached, reached - lower)
         assert multipliers * slack == pytest.approx(0, abs=1e-7)
-
-
-def test_a_block_diagonal_matrix_may_have_empty_blocks():
-    parts = [np.array([[1.0, 2.0]]), np.zeros((0, 1)), np.zeros((1, 0)), np.array([[3.0], [4.0]])]
-    expected = [[1, 2, 0, 0], [0, 0, 0, 0], [0, 0, 0, 3], [0, 0, 0, 4]]
-    assert block_diagonal(parts).toarray().tolist() == expected
 
 
 @pytest.mark.parametrize("seed", range(4))

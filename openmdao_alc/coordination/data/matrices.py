@@ -80,10 +80,3 @@ class Entries(NamedTuple):
 def sums(places: Indices, values: Array, count: int) -> Array:
     """Return the sum of the values at each of `count` places."""
     return np.bincount(places, values, count).astype(float, copy=False)
-
-
-def block_diagonal(parts: Sequence[Array]) -> sparse.csr_array:
-    """Return the sparse matrix with these dense blocks, some of which may be empty."""
-    corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0)
-    pieces = [Entries.of(part).at(*corner) for part, corner in zip(parts, corners, strict=False)]
-    return Entries.joined(pieces).compressed(*corners[-1])

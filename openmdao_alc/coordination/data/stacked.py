@@ -82,9 +82,10 @@ class Stacked:
         )
 
         pairs = list(zip(blocks, self.rows, self.columns, strict=True))
-        self.gaps: Indices = np.concatenate(
-            [np.arange(rows.stop - len(block.links), rows.stop) for block, rows, _ in pairs]
-        )
+        self.constraints = [slice(own.start, own.stop - len(one.links)) for one, own, _ in pairs]
+        """The rows of each block's own constraints."""
+        ends = zip(self.constraints, self.rows, strict=True)
+        self.gaps: Indices = np.concatenate([np.arange(own.stop, rows.stop) for own, rows in ends])
         """The row of each link."""
         self.targets: Indices = self.y.start + links
         """The column of each link's master variable."""

@@ -135,9 +135,8 @@ class Search:
             tangent = _Tangent(evaluator, point, evaluator.learn(point, self.weighting()))
             planes, radii = 0 * tangent.room, np.full(len(point), self._radius)
             if leash:
-                radii = np.minimum(
-                    radii, 1.1 * leash.radius - np.abs(point - start) / tangent.sizes
-                )
+                travelled = np.abs(point - start) / tangent.sizes
+                radii = np.minimum(radii, 1.1 * leash.radius - travelled)
             else:
                 evaluator.accept(point)
             slopes = self._penalty.slopes(tangent.values[self._block.link_rows])
@@ -149,18 +148,15 @@ class Search:
                 break
             if not step.relaxed:
                 planes = self._take_multipliers(tangent, step)
-            error, length = (
-                self._residual(tangent, self._slopes, planes),
-                float(np.abs(step.move).max()),
-            )
+            error = self._residual(tangent, self._slopes, planes)
+            length = float(np.abs(step.move).max())
             # These slopes are those at the step's end, so the step has to be too short to matter.
             close = (close + 1) * (error <= self._tolerance)
             status = SolveStatus.SOLVED if close else SolveStatus.UNFINISHED
             if close and (leash or length <= self._tolerance or close > _PATIENCE):
                 break
-            idle = (
-                idle + 1 if (length < _SHORT_STEP**2 or step.relaxed) and error > 0.9 * best else 0
-            )
+            crawls = length < _SHORT_STEP**2 or step.relaxed
+            idle = (idle + 1) * (crawls and error > 0.9 * best)
             best = min(best, error) if idle else error
             following = None if idle > _PATIENCE else self._advance(model, tangent, step, radii)
             if following is None:

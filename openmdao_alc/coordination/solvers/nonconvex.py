@@ -53,7 +53,8 @@ def prepare(
     """
     width = hessian.shape[0]
     if owners is None or width <= MOST_DENSE or owners.max() < 1:
-        hessian, matrix = (_small_as_dense(part) for part in (hessian, matrix))
+        if width <= MOST_DENSE:
+            hessian, matrix = _dense(hessian), _dense(matrix)
         parts = [(np.arange(width), np.flatnonzero(equal[width:]))]
         return _Reduced(hessian, matrix, equal, sides, parts, lambda *given, free: _Convex(*given))
 
@@ -65,10 +66,6 @@ def prepare(
         return _Convex(hessian, matrix, equal, sides, owners[free])
 
     return _Reduced(hessian, matrix, equal, sides, _local_rows(matrix, equal, owners), inner)
-
-
-def _small_as_dense(matrix: Matrix) -> Matrix:
-    return _dense(matrix) if matrix.shape[1] <= MOST_DENSE else matrix
 
 
 def _dense(matrix: Matrix) -> Array:
@@ -115,16 +112,14 @@ class _Reduced:
         self._free = np.flatnonzero(free)
         basic = np.flatnonzero(~free & ~equal[:width])
         self._limits = np.concatenate([self._free, basic, width + np.flatnonzero(rows)])
-        self._basis = basis = self._null_basis(
-            dense=isinstance(hessian, np.ndarray) or len(parts) == 1
-        )
+        self._basis = basis = self._null_basis(dense=any(len(own) == width for own, _ in parts))
         stack = np.vstack if isinstance(basis, np.ndarray) else sparse.vstack
         reduced = basis.T @ (hessian @ basis), stack([basis[basic], matrix[rows] @ basis])
         self._inner = inner(*reduced, equal[self._limits], sides[self._limits], free=self._free)
 
     def _null_basis(self, dense: bool) -> Matrix:
         count = len(self._free)
-        if dense and len(self._spaces) <= 1 and (count <= MOST_DENSE or self._spans_all()):
+        if dense:
             basis = np.zeros((self._width, count))
             basis[self._free, np.arange(count)] = 1.0
             for space, columns, _ in self._spaces:
@@ -136,9 +131,6 @@ class _Reduced:
             own, places = Entries.of(space.slopes), np.searchsorted(self._free, columns[space.free])
             pieces.append(Entries(columns[space.basic][own.rows], places[own.columns], own.values))
         return Entries.joined(pieces).compressed(self._width, count)
-
-    def _spans_all(self) -> bool:
-        return all(len(columns) + len(self._fixed) == self._width for _, columns, _ in self._spaces)
 
     def solve(self, gradient: Array, lower: Array, upper: Array) -> Minimum | None:
         width, matrix, limits = self._width, self._matrix, self._limits

@@ -166,10 +166,7 @@ class _Bilevel:
         """Return the present sizes of the targets, the objective and the local constraints."""
         session = self._session
         budgets = np.full(len(session.points) * self._budgets, session.objective_size)
-        constraints = [
-            session.scales.rows[rows][: len(block.constraint_lower)]
-            for block, rows in zip(session.decomposition.blocks, session.problem.rows, strict=True)
-        ]
+        constraints = [session.scales.rows[rows] for rows in session.problem.constraints]
         return np.concatenate([session.sizes, budgets]), session.objective_size, constraints
 
     def _scales_have_drifted(self) -> bool:
@@ -235,7 +232,7 @@ class _Bilevel:
             )
         except BlockFailure as error:
             return session.failed(error, Penalty(aims, none, none))
-        multipliers = fitted_multipliers(session, candidate)
+        multipliers = fitted_multipliers(session, candidate.at, candidate.scales)
         penalty = Penalty(aims, -multipliers[problem.width :][problem.gaps], none)
         return session.judge(replace(candidate, multipliers=multipliers), penalty, solutions)
 

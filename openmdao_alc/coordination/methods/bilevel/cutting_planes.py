@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...data.matrices import block_diagonal
 from ...data.structure import Array, Indices, Master
 from ...solvers.qp import SparseProgram
 
@@ -127,7 +126,8 @@ class Bundles:
         spread = sparse.csr_array(
             (sizes[columns], (np.arange(len(columns)), columns)), (len(columns), count)
         )
-        slopes = block_diagonal([np.array([p.gradient for p in one]) for one in bundles]) @ spread
+        gradients = [np.array([plane.gradient for plane in one]) for one in bundles]
+        slopes = sparse.csr_array(sparse.block_diag(gradients)) @ spread
         row_sizes = np.sqrt(master.squares @ sizes**2)
         row_sizes[row_sizes == 0] = 1.0
         rows = sparse.diags_array(1 / row_sizes) @ master.matrix @ sparse.diags_array(sizes)
@@ -144,7 +144,7 @@ class Bundles:
             errors,
             (master.row_upper - sums) / row_sizes,
         ]
-        rises = block_diagonal([-np.ones((length, 1)) for length in lengths])
+        rises = sparse.block_diag([-np.ones((length, 1)) for length in lengths])
         found = SparseProgram(
             sparse.diags_array(np.concatenate([np.full(count, tether * zoom), np.zeros(blocks)])),
             sparse.block_array([[slopes, rises], [rows, None]], format="csr"),

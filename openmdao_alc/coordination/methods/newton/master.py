@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...data.matrices import Entries
+from ...data.stacked import Linearized
 from ...data.structure import Array
 from ...local.tasks import Curve
+from ...scaling.scales import Scales
 from ...session import Session
 from ...solvers.nonconvex import as_matrix
 from ...solvers.step import Model, damping
-from ...stopping.kkt import Candidate
 
 _RESTORING = 0.01
 """A plan that removes less than this share of the violation leaves the objective out."""
@@ -55,15 +56,11 @@ class Master:
         self._session, self._problem = session, session.problem
         problem, at, scales = session.problem, session.at, session.scales
         width, sizes, unit = problem.width, scales.variables, scales.objective
-        tasks = [
-            Curve(point, problem.weighting(multipliers, j))
-            for j, point in enumerate(session.points)
-        ]
+        weightings = (problem.weighting(multipliers, j) for j in range(len(problem.columns)))
+        found = session.run_all(list(map(Curve, session.points, weightings)))
         bends, pieces, rooms = [], [at.jacobian.scaled(1 / scales.rows, sizes)], []
         height = problem.height
-        for columns, (hessian, normals, room) in zip(
-            problem.columns, session.run_all(tasks), strict=True
-        ):
+        for columns, (hessian, normals, room) in zip(problem.columns, found, strict=True):
             bends.append(hessian.at(columns.start, columns.start))
             if len(room):
                 pieces.append(Entries.of(normals).at(height, columns.start))
@@ -75,15 +72,12 @@ class Master:
         self._gradient = at.gradient * sizes / unit
         self._leashed = np.bincount(problem.targets, minlength=width) == 0
         own = at.jacobian.where(~problem.repeats[at.jacobian.rows]).magnitudes()
-        forces = (
-            np.abs(self._gradient) + own.weighted(np.abs(multipliers[width:]), width) * sizes / unit
-        )
+        forces = np.abs(at.gradient) + own.weighted(np.abs(multipliers[width:]), width)
         signed = (problem.lower[:width] > 0) | (problem.upper[:width] < 0)
-        extra = damping(forces, stride, signed, lessons) * np.where(self._leashed, 1.0, _FOLLOWING)
-        sharp = np.ones(width)
-        np.maximum.at(
-            sharp, at.bends.columns, at.bends.magnitudes().scaled(1 / scales.rows, sizes**2).values
-        )
+        extra = damping(forces * sizes / unit, stride, signed, lessons)
+        extra *= np.where(self._leashed, 1.0, _FOLLOWING)
+        sharp, curved = np.ones(width), at.bends.magnitudes().scaled(1 / scales.rows, sizes**2)
+        np.maximum.at(sharp, curved.columns, curved.values)
         self._shares = np.maximum(sharp**-0.5, _LEAST_SHARE)
         self._limits = self._limits_from(at.rows)
         self._model = Model(
@@ -96,9 +90,8 @@ class Master:
 
     def _limits_from(self, rows: Array) -> tuple[Array, Array]:
         problem, here = self._problem, np.concatenate([self._session.at.variables, rows])
-        lower, upper = (
-            (side - here) / self._session.scales.limits for side in (problem.lower, problem.upper)
-        )
+        sizes = self._session.scales.limits
+        lower, upper = (problem.lower - here) / sizes, (problem.upper - here) / sizes
         return np.append(lower, self._room - np.inf), np.append(upper, self._room)
 
     def plan(self, radius: float, miss: Array | None = None) -> Plan | None:
@@ -138,19 +131,17 @@ def _owners(session: Session) -> np.ndarray:
     blocks = np.arange(len(problem.columns))
     own = np.repeat(blocks, [part.stop - part.start for part in problem.columns])
     shared = np.full(len(decomposition.counts), -1)
-    shared[decomposition.links] = np.repeat(
-        blocks, [len(one.links) for one in decomposition.blocks]
-    )
+    shared[decomposition.links] = np.repeat(blocks, [s.stop - s.start for s in decomposition.spans])
     return np.concatenate([own, np.where(decomposition.counts == 1, shared, -1)])
 
 
-def fitted_multipliers(session: Session, candidate: Candidate) -> Array:
+def fitted_multipliers(session: Session, at: Linearized, scales: Scales) -> Array:
     """Return the multipliers that balance the gradients best, for a method that has none.
 
     They are those of the steepest descent, projected onto the linearized problem with its
     violations left as they are.
     """
-    problem, at, scales = session.problem, candidate.at, candidate.scales
+    problem = session.problem
     width, here = problem.width, np.concatenate([at.variables, at.rows])
     equal = problem.lower == problem.upper
     lower = np.minimum((problem.lower - here) / scales.limits, 0.0) * ~equal
@@ -166,6 +157,5 @@ def fitted_multipliers(session: Session, candidate: Candidate) -> Array:
 
 def first_slopes(session: Session) -> Array:
     """Return the links' multipliers that fit the gradients best where the session stands."""
-    problem = session.problem
-    standing = Candidate(session.at, session.scales, np.zeros(0))
-    return -fitted_multipliers(session, standing)[problem.width :][problem.gaps]
+    multipliers = fitted_multipliers(session, session.at, session.scales)
+    return -multipliers[session.problem.width + session.problem.gaps]

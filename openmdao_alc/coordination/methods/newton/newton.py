@@ -45,8 +45,8 @@ class Rounds:
         self._multipliers = np.zeros(len(self._problem.lower))
         self._stride, self._residual, self._lessons, radius = 1.0, 1.0, 0, FIRST_RADIUS
         if restart := session.restart:
-            standing = Candidate(session.at, session.scales, self._multipliers)
-            self._multipliers, self._lessons = fitted_multipliers(session, standing), session.number
+            self._multipliers = fitted_multipliers(session, session.at, session.scales)
+            self._lessons = session.number
             radius = restart.number_in("radius", radius, _LEAST_RESUMED_RADIUS, LARGEST_RADIUS)
             self._stride = restart.number_in("stride", 0.1, 0.0, 1.0)
         self._funnel, self._was_rejected = Funnel(session, radius), False

@@ -74,8 +74,8 @@ class Subproblems:
         enough *= 1.0 if funnel.accepts(plan, predicted) else _MENDING
         stride, tasks = min(plan.length, 1.0) * funnel.caution, []
         for index, span in enumerate(session.decomposition.spans):
-            columns, rows = problem.columns[index], problem.rows[index]
-            own = plan.multipliers[problem.width :][rows.start : rows.stop - span.stop + span.start]
+            columns = problem.columns[index]
+            own = plan.multipliers[problem.width :][problem.constraints[index]]
             leash = Leash(_STEPS, funnel.radius, np.append(plan.multipliers[columns], own), stride)
             start = predicted.variables[columns]
             tasks.append(Optimize(penalty.part(span), start, enough, session.objective_size, leash))
