@@ -75,7 +75,8 @@ def coordinate(
     met = run.start_is_feasible or (best and best.inconsistency <= min(settings.tol, 1e-6))
     if met and status is Status.INFEASIBLE:
         status, halt.evidence = Status.STALLED, best
-    message = explain(decomposition, status, reason, halt.evidence or best, settings.tol)
+    evidence = halt.evidence or best
+    message = explain(decomposition, status, reason, evidence, settings.tol, run.steepest)
     if status in _STUCK and run.start_is_feasible and run.is_apart():
         best, message = None, f"{message} The start is left, since it meets the constraints."
     return Outcome(status, message, best, session.number - first, session.costs)
@@ -95,7 +96,7 @@ class _Run:
         self._last_round = session.number + session.settings.maxiter
         self.best: Round | None = None
         self.complaints: list[str] = []
-        self.start_is_feasible = False
+        self.start_is_feasible, self.steepest = False, 0.0
         self._improvements, self._listened, self._patience = 0, np.inf, np.inf
 
     def recovering(self, method: Method) -> Halt:
@@ -161,7 +162,7 @@ class _Run:
         for record in method(session):
             self._observe(record)
             if record.accepted:
-                tested = True
+                tested, self.steepest = True, max(self.steepest, record.objective_size)
                 if self.best is None or self._rank(record) <= self._rank(self.best):
                     self.best = record
                 if names := runaways(session.decomposition, record):

@@ -201,12 +201,12 @@ class _Convex:
             if found is None:
                 return None
             reached = matrix @ found.point
-            broken = np.maximum(low - reached, reached - high) * (movable & ~self._working)
-            if not (broken > _SLACK).any():
+            broken = (np.maximum(low - reached, reached - high) > _SLACK) & movable & ~self._working
+            if not broken.any():
                 multipliers = np.zeros(len(lower))
                 multipliers[limits] = found.multipliers
                 return Minimum(found.point, multipliers)
-            self._working |= broken > _SLACK
+            self._working |= broken
 
     def _solve(self, gradient: Array, rows: Indices, lower: Array, upper: Array) -> Minimum | None:
         hessian, matrix = self._convex.hessian, self._matrix[rows]

@@ -52,7 +52,12 @@ def failure(record: Round) -> Status | None:
 
 
 def explain(
-    decomposition: Decomposition, status: Status, reason: str, record: Round | None, tol: float
+    decomposition: Decomposition,
+    status: Status,
+    reason: str,
+    record: Round | None,
+    tol: float,
+    steepest: float = 0.0,
 ) -> str:
     """Return the message of a run that ended with `status`, on the evidence of one round."""
     parts = [f"{status.value.capitalize()}{': ' + reason.rstrip('.') if reason else ''}."]
@@ -67,7 +72,7 @@ def explain(
                 f"{record.dual_residual:.1e}, against a tolerance of {tol:.1e}."
             )
         if status in (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.ITERATION_LIMIT):
-            parts += _steep_term(record)
+            parts += _steep_term(record.objective, max(record.objective_size, steepest))
     return " ".join([*parts, _REMEDIES.get(status, "")]).strip()
 
 
@@ -91,13 +96,11 @@ def runaways(decomposition: Decomposition, record: Round) -> str:
     return listed and f"bound {listed}"
 
 
-def _steep_term(record: Round) -> list[str]:
-    if not record.objective_size > 1e7 * abs(record.objective) > 10:
-        return []
+def _steep_term(objective: float, size: float) -> list[str]:
     return [
-        f"The objective is {record.objective:.3g}, but changes by {record.objective_size:.0e} over "
-        "the variables' sizes. If that is a penalty term, lower its weight or make it a constraint."
-    ]
+        f"The objective is {objective:.3g}, but has changed by {size:.0e} over the variables' "
+        "sizes. If that is a penalty term, lower its weight or make it a constraint."
+    ] * bool(size > 1e7 * abs(objective) > 10)
 
 
 def _failed_subproblems(decomposition: Decomposition, record: Round) -> list[str]:

@@ -120,8 +120,7 @@ class _Bilevel:
             for index, block in enumerate(blocks)
         ]
         self._prices = np.full(len(blocks), _FIRST_PRICE if self._budgets else 1.0)
-        self._tether, self._zoom = 1.0, 0.1
-        self._drift = 3.0
+        self._tether, self._zoom, self._drift, self._allowance = 1.0, 0.1, 3.0, ALLOWANCE
         self._stiffened = session.number
         self._failed: Round | None = None
         self._failures = 0
@@ -141,6 +140,8 @@ class _Bilevel:
             restarts, best = (0, residual) if residual < 0.5 * best else (restarts + 1, best)
             if restarts >= _MOST_RESTARTS:
                 raise self._ending(failure(last) or Status.STALLED, last)
+            if self._record.inconsistency > session.tol:
+                self._allowance /= 10  # the KKT test also weighs each miss at its price
             self._tether = 1.0
             yield from self._recentre(self._bundles.centre)
 
@@ -239,7 +240,7 @@ class _Bilevel:
     @property
     def _floor(self) -> float:
         """The value below which a subproblem's answer makes no difference to the master."""
-        return ALLOWANCE * self._session.tol if self._budgets else -np.inf
+        return self._allowance * self._session.tol if self._budgets else -np.inf
 
     def _saving(self, targets: Array, values: Array) -> float:
         """Return how much better than the centre these are. Constraints enter at their prices."""
@@ -342,7 +343,9 @@ class _Bilevel:
         settled = proposal.length < 0.5 * min(miss, 0.05) and hoped < 0.5 * miss
         # A step can also be short because the penalty is too stiff. Then a slope is left.
         level = self._tether * proposal.length < 0.5 * np.sqrt(np.clip(miss, 0.0, 0.01))
-        return bool(miss > 2 * ALLOWANCE * session.tol and settled and (level or self._budgets))
+        return bool(
+            miss > 2 * self._allowance * session.tol and settled and (level or self._budgets)
+        )
 
     def _is_too_stiff(self) -> bool:
         """Tell whether the penalty closes the gaps far better than the design yet deserves."""
