@@ -43,9 +43,7 @@ class Extension:
         if mix is not None and np.array_equal(mix, self.mix):
             subproblem.import_memory(memory)
         sizes = parent.sizes_at(start[: len(parent.block.start)])
-        subproblem.memory.sizes = np.concatenate(
-            [sizes, np.broadcast_to(self.sizes, len(self.lower))]
-        )
+        subproblem.memory.sizes = np.append(sizes, np.broadcast_to(self.sizes, len(self.lower)))
         if fixed is not None:
             lower, upper = block.lower.copy(), block.upper.copy()
             lower[fixed] = upper[fixed] = start[fixed]

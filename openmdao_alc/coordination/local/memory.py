@@ -23,9 +23,8 @@ class Kink(NamedTuple):
 
     def parts(self, first: Array, second: Array) -> bool:
         """Tell whether the plane lies between two points."""
-        return bool(
-            (self.normal @ (first - self.point)) * (self.normal @ (second - self.point)) < 0
-        )
+        sides = [self.normal @ (end - self.point) for end in (first, second)]
+        return bool(sides[0] * sides[1] < 0)
 
 
 @dataclass

@@ -38,9 +38,7 @@ class Program(Protocol):
 
 def as_matrix(entries: Entries, height: int, width: int) -> Matrix:
     """Return a matrix in the form that suits its size."""
-    return (
-        entries.dense(height, width) if width <= MOST_DENSE else entries.compressed(height, width)
-    )
+    return (entries.dense if width <= MOST_DENSE else entries.compressed)(height, width)
 
 
 def prepare(

@@ -99,9 +99,8 @@ class Model:
         approach = least_squares(matrix, lower, upper, _NORMAL_SHARE * reach, hard)
         if (left := violation(approach)) > enough:
             even = proportional(matrix, lower, upper, _NORMAL_SHARE * reach)
-            approach = (
-                even if before - violation(even) > _EVEN_ENOUGH * (before - left) else approach
-            )
+            if before - violation(even) > _EVEN_ENOUGH * (before - left):
+                approach = even
             approach *= _SLACK if violation(approach) > enough else 1.0
         reached = np.concatenate([approach, matrix @ approach])
         found, _ = solve(

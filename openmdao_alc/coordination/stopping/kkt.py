@@ -70,9 +70,8 @@ class Residuals(NamedTuple):
 
     def within(self, tol: float, floor: Floor) -> bool:
         """Tell whether the test is passed."""
-        return max(self.violation, self.fine_violation, self.complementarity) <= tol and (
-            self.stationarity <= max(tol, floor.stationarity)
-        )
+        worst = max(self.violation, self.fine_violation, self.complementarity)
+        return worst <= tol and self.stationarity <= max(tol, floor.stationarity)
 
 
 def terms_of(problem: Stacked, candidate: Candidate) -> Array:

@@ -101,9 +101,8 @@ class _Search:
         return -sums(problem.originals, gradient, problem.width)
 
     def _reach(self, signs: Array) -> Array:
-        return np.where(
-            signs > 0, self._upper - self._at.variables, self._at.variables - self._lower
-        )
+        here = self._at.variables
+        return np.where(signs > 0, self._upper - here, here - self._lower)
 
     def downhill(self) -> Array | None:
         """Follow the projected gradient, in those variables whose slope lasts."""

@@ -343,9 +343,8 @@ class _Bilevel:
         settled = proposal.length < 0.5 * min(miss, 0.05) and hoped < 0.5 * miss
         # A step can also be short because the penalty is too stiff. Then a slope is left.
         level = self._tether * proposal.length < 0.5 * np.sqrt(np.clip(miss, 0.0, 0.01))
-        return bool(
-            miss > 2 * self._allowance * session.tol and settled and (level or self._budgets)
-        )
+        allowed = 2 * self._allowance * session.tol
+        return bool(miss > allowed and settled and (level or self._budgets))
 
     def _is_too_stiff(self) -> bool:
         """Tell whether the penalty closes the gaps far better than the design yet deserves."""

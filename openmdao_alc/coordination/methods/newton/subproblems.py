@@ -82,9 +82,8 @@ class Subproblems:
         solutions = [report.solution for report in session.run_all(tasks)]
         corrected = session.solved(solutions, predicted.variables[problem.y])
 
-        allowed = max(_GAMMA * funnel.violation(session.at), plan.length**2 / 3) * (
-            not plan.relaxed
-        )
+        allowed = max(_GAMMA * funnel.violation(session.at), plan.length**2 / 3)
+        allowed *= not plan.relaxed
         strayed = funnel.violation(corrected) > max(allowed, funnel.violation(predicted))
         gaps = np.abs(corrected.rows - predicted.rows)[problem.gaps] / session.link_sizes
         factors = np.where(strayed & (gaps > 0.1 * gaps.max(initial=0.0)), _FIRMER, _SOFTER)
