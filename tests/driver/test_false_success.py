@@ -98,3 +98,21 @@ def test_joint_steps_are_counted_and_can_be_forbidden(allowed):
     assert result.exit_status == "INFEASIBLE"
     assert result.joint_steps == prob.driver.history.joint.sum()
     assert (result.joint_steps > 0) == allowed
+
+
+@pytest.mark.filterwarnings("ignore:.*solved as one subproblem")
+@pytest.mark.parametrize("coupling", [1.0, -0.4])
+def test_a_symmetric_start_that_leads_to_a_saddle(coupling):
+    """Fit the eigenvectors (c, s) and (t, c), and the eigenvalues. No slope moves s from 0."""
+    terms = [
+        f"(2 * c + {coupling} * s - p * c)**2 + ({coupling} * c + 2 * s - p * s)**2",
+        f"({coupling} * c + 2 * t - q * t)**2 + (2 * c + {coupling} * t - q * c)**2",
+    ]
+    systems = {"C": ["f = 1 + " + " + ".join(terms), "h = c**2 + s**2", "g = s + t"]}
+    start = {"c": 1, "s": 0, "t": 0, "p": 1, "q": 1}
+    limits = {"h": {"equals": 1.0}, "g": {"equals": 0.0}}
+    prob = sketch(systems, dict.fromkeys(start, FREE), "f", limits, start)
+    assert solve(prob).success
+    assert prob["f"] == pytest.approx(1, rel=1e-5)
+    found = sorted(prob[name].item() for name in "pq")
+    assert found == pytest.approx([2 - abs(coupling), 2 + abs(coupling)], abs=1e-2)

@@ -7,9 +7,11 @@ steps, however small the sizes are. It never changes a size.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import lsqr
 
 from ..data.matrices import sums
 from ..data.stacked import Iterate, Linearized
@@ -20,6 +22,8 @@ from .kkt import Candidate, gradient_of
 _FIRST_STEP, _GROWTH, _MOST_STEPS = 1e-3, 30.0, 14
 """In a variable's sizes. The last step is 10^16 of them."""
 _FLAT_STEPS = (1e-3, 3e-2, 0.3)
+_STILL, _SHIFT = 1e-5, 1e-2
+"""In a variable's sizes: a move that is none to speak of, and one that shows a curvature."""
 _MOST_PASSES = 10
 """Each carries a move one subproblem further downstream."""
 _FADED = 0.1
@@ -38,13 +42,12 @@ class Better(NamedTuple):
 def better_design(session: Session, candidate: Candidate) -> Better | None:
     """Return a better design near one that has passed the KKT test, if there is one."""
     search = _Search(session, candidate)
-    move = search.downhill()
-    if move is None:
-        move = search.on_the_flat()
-    if move is None:
-        return None
-    furthest = int(np.argmax(np.abs(move) / candidate.scales.variables))
-    return Better(search.moved(move), session.problem.name(furthest))
+    for look in (search.downhill, search.on_the_flat, search.off_the_saddle):
+        with suppress(BlockFailure):
+            if (move := look()) is not None:
+                furthest = int(np.argmax(np.abs(move) / candidate.scales.variables))
+                return Better(search.moved(move), session.problem.name(furthest))
+    return None
 
 
 class _Search:
@@ -139,13 +142,37 @@ class _Search:
         """Try both ways each variable whose derivatives are all zero."""
         flat = self._free & ~self._sloped(self._at)
         for sign in (1.0, -1.0):
-            try:
-                found = self._flat_move(flat, sign) if flat.any() else None
-            except BlockFailure:
-                continue
-            if found is not None:
-                return found
+            with suppress(BlockFailure):
+                if flat.any() and (found := self._flat_move(flat, sign)) is not None:
+                    return found
         return None
+
+    def off_the_saddle(self) -> Array | None:
+        """Shift what a symmetry has kept at its start, and follow the forces that this wakes."""
+        problem, sizes, parts = self._problem, self._sizes, self._session.decomposition
+        start = np.concatenate([*(block.start for block in parts.blocks), parts.master.start])
+        loose = np.minimum(self._reach(sizes), self._reach(-sizes)) > _SHIFT * sizes
+        still = np.abs(self._at.variables - start) < _STILL * sizes
+        unmoved = loose & still & self._sloped(self._at)[problem.originals]
+        if not unmoved.any() or still.all():
+            return None
+        shift = self._tangent(np.cos(np.arange(problem.width)), unmoved)
+        if np.abs(shift).max() < _SHIFT:  # it is the constraints that keep them there
+            return None
+        wide = np.maximum(sizes, np.minimum(problem.refs.variables, self._upper - self._lower))
+        shift *= _SHIFT * sizes / np.abs(shift * sizes / wide).max()  # zero tells no size
+        there = self._session.linearize(self._evaluate(shift))
+        woken = self._tangent((self._forces(there) - self._forces(self._at)) * sizes, loose)
+        woken *= _SHIFT * sizes / (np.abs(woken).max() or 1.0)
+        moves = (shift + share * woken for share in (1.0, 0.1))
+        return next((one for one in moves if self._gain(self._evaluate(one)) > self._enough), None)
+
+    def _tangent(self, scaled: Array, movable: np.ndarray) -> Array:
+        """Return the part of a scaled move that changes no held constraint, to first order."""
+        weights = self._held / self._candidate.scales.rows
+        slopes = self._at.jacobian.scaled(weights, self._sizes * movable)
+        matrix, move = slopes.compressed(self._problem.height, len(scaled)), scaled * movable
+        return move - lsqr(matrix, matrix @ move, atol=_STILL**2, btol=_STILL**2)[0]
 
     def _flat_move(self, flat: np.ndarray, sign: float) -> Array | None:
         """Move the `flat` variables together for as long as nothing changes, and then by halves."""
