@@ -60,9 +60,8 @@ class Curvature:
         self.lessons += 1
         both = Entries.joined([jacobian, last._replace(values=-last.values)])
         change = both.dense(self._height + 1, self._width + 1)
-        changed = both.where(
-            np.abs(change[both.rows, both.columns]) > _ROUNDING * np.abs(both.values)
-        )
+        moves = np.abs(change[both.rows, both.columns])
+        changed = both.where(moves > _ROUNDING * np.abs(both.values))
         self._involve(changed.rows * self._width + changed.columns)
         if self._merged.any():
             change[-1] = (weighting * self._merged) @ change[:-1]
@@ -103,9 +102,8 @@ class Curvature:
         for group in self._groups:
             at, first, second = places = group.hessians.nonzero()
             responses.append(group.rows[at])
-            pieces.append(
-                Entries(group.index[at, first], group.index[at, second], group.hessians[places])
-            )
+            rows, columns = group.index[at, first], group.index[at, second]
+            pieces.append(Entries(rows, columns, group.hessians[places]))
         return np.concatenate(responses), Entries.joined(pieces)
 
     def _involve(self, places: Indices) -> None:

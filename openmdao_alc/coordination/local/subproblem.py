@@ -110,9 +110,8 @@ class Subproblem(Evaluator):
 
     def failure(self, point: Array, message: str) -> Report:
         """Return the report of a block that cannot be evaluated at `point`."""
-        return Report(
-            Solution.failed(self.block, point, message), np.zeros(len(self.block.links)), 0 * point
-        )
+        solution = Solution.failed(self.block, point, message)
+        return Report(solution, np.zeros(len(self.block.links)), 0 * point)
 
     def _measure_alone(self, start: Array, penalty: Penalty) -> float:
         """Size a block that no coordination has sized, and return a size for its objective."""
@@ -142,9 +141,8 @@ class Subproblem(Evaluator):
         for _ in range(_MOST_CROSSINGS):
             finish, verdict = search.run(point), None
             if finish.planes.any():
-                verdict = kinks.judge(
-                    self, finish.point, finish.planes, search.weighting(), tolerance
-                )
+                weighting = search.weighting()
+                verdict = kinks.judge(self, finish.point, finish.planes, weighting, tolerance)
             if verdict is None or verdict.onward is None:
                 break
             point = verdict.onward

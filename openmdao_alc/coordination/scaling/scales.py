@@ -192,9 +192,8 @@ def _objective_range(problem: Stacked, at: Linearized, sizes: Array) -> float:
     single = _most(owners, slopes * sizes, len(starts))
     bends = _most(owners, np.abs(at.objective_bends) * sizes**2, len(starts))
     by_slopes = float(np.maximum(terms, single).sum())
-    return by_slopes + min(
-        MATTERS * float(bends.sum()), _MOST_BEND * max(by_slopes, abs(at.objective), 1)
-    )
+    most = _MOST_BEND * max(by_slopes, abs(at.objective), 1)
+    return by_slopes + min(MATTERS * float(bends.sum()), most)
 
 
 def _ratios(numerators: Array, denominators: Array) -> Array:

@@ -45,9 +45,8 @@ def least_squares(matrix: Matrix, lower: Array, upper: Array, reach: Array, hard
         parts = sparse.diags_array(diagonal), elastic
     limits = within_reach((low - constant) / zoom, (high - constant) / zoom)
     free = np.full(soft, np.inf)
-    program = SparseProgram(
-        *parts, np.insert(limits[0], width, -free), np.insert(limits[1], width, free)
-    )
+    widened = np.insert(limits[0], width, -free), np.insert(limits[1], width, free)
+    program = SparseProgram(*parts, *widened)
     program.solve(np.zeros(width + soft))
     return np.clip(zoom * program.last_point[:width], low[:width], high[:width])
 

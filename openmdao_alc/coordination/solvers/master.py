@@ -75,9 +75,8 @@ def _project_by_solver(
         raise InfeasibleMaster
     norms[norms == 0] = 1.0
     # Rounding in the sums must not look like a contradiction between dependent rows.
-    zoom = max(
-        np.abs(excess / norms).max(), 1e-4 * (abs(master.matrix) @ np.abs(nearest) / norms).max()
-    )
+    terms = abs(master.matrix) @ np.abs(nearest)
+    zoom = max(np.abs(excess / norms).max(), 1e-4 * (terms / norms).max())
     units = zoom / np.sqrt(curvature)
     rows = sparse.diags_array(1 / (zoom * norms)) @ master.matrix @ sparse.diags_array(units)
     here, scale = np.concatenate([nearest, sums]), np.concatenate([units, zoom * norms])

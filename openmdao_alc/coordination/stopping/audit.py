@@ -35,13 +35,9 @@ def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> 
     noise = np.broadcast_to(session.floor.rows, session.problem.height)
     for index, block in enumerate(decomposition.blocks):
         solution = record.solutions[index]
-        sizes = [
-            np.array([record.objective_size]),
-            solution.constraint_sizes,
-            record.sizes[block.links],
-        ]
+        sizes = record.objective_size, solution.constraint_sizes, record.sizes[block.links]
         own = np.append(session.floor.objective, noise[session.problem.rows[index]])
-        least = _SLIGHT * np.concatenate(sizes)
+        least = _SLIGHT * np.hstack(sizes)
         if passed:
             prices = np.abs(session.problem.weighting(session.latest.multipliers, index))
             least = np.maximum(least, harmless / (prices + 1e-100))

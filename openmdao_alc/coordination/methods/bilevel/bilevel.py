@@ -228,9 +228,8 @@ class _Bilevel:
         session, problem = self._session, self._session.problem
         aims, none = targets[session.decomposition.links], np.zeros(len(problem.gaps))
         try:
-            candidate = session.candidate(
-                session.solved(solutions, targets), np.zeros(len(problem.lower))
-            )
+            reached = session.solved(solutions, targets)
+            candidate = session.candidate(reached, np.zeros(len(problem.lower)))
         except BlockFailure as error:
             return session.failed(error, Penalty(aims, none, none))
         multipliers = fitted_multipliers(session, candidate.at, candidate.scales)
@@ -310,9 +309,8 @@ class _Bilevel:
         shift[decomposition.links[order]] = misses[order]
         if self._budgets:
             spent = np.array([[s.values[0] for s in r.solutions] for r in (record, centre)])
-            shift[self._count :] = (
-                spent[0] - spent[1] - (targets - self._bundles.centre)[self._count :]
-            )
+            granted = (targets - self._bundles.centre)[self._count :]
+            shift[self._count :] = spent[0] - spent[1] - granted
         return project(master, targets + shift, self._fixed_scales[0] ** -2)[0]
 
     def _judge(self, proposal: Proposal, hoped: float, planes: Sequence[Plane] | None) -> bool:

@@ -42,9 +42,8 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
             np.concatenate([[1.0], -sizes, 0 * targets]),
         ]
     )
-    extension = Extension(
-        mix, np.ones(1), np.full(1, np.inf), np.full(len(limits), -np.inf), limits - _SHIFT * sizes
-    )
+    ranges = np.full(len(limits), -np.inf), limits - _SHIFT * sizes
+    extension = Extension(mix, np.ones(1), np.full(1, np.inf), *ranges)
     shortfall = ((signs @ subproblem.values(point) - limits) / sizes).max()
     start = np.append(point, max(_SHIFT + shortfall, 1.0))
     free = Penalty(*np.zeros((3, len(targets))))

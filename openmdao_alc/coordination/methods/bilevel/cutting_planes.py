@@ -123,9 +123,8 @@ class Bundles:
         lengths = [len(bundle) for bundle in bundles]
         errors = np.concatenate([self._errors(*pair) for pair in enumerate(bundles)])
         columns = np.concatenate(self._columns)
-        spread = sparse.csr_array(
-            (sizes[columns], (np.arange(len(columns)), columns)), (len(columns), count)
-        )
+        places = np.arange(len(columns)), columns
+        spread = sparse.csr_array((sizes[columns], places), (len(columns), count))
         gradients = [np.array([plane.gradient for plane in one]) for one in bundles]
         slopes = sparse.csr_array(sparse.block_diag(gradients)) @ spread
         row_sizes = np.sqrt(master.squares @ sizes**2)

@@ -36,14 +36,12 @@ def assess(session: Session, reports: Sequence[Report], penalty: Penalty, previo
         return session.failed(failure, penalty)
     scales, design = candidate.scales, candidate.at.variables[problem.y]
     forces = master.cost - decomposition.gather(prices[problem.gaps])
-    curvature = (
-        np.maximum(decomposition.counts, 1) * scales.objective / scales.variables[problem.y] ** 2
-    )
+    holders = np.maximum(decomposition.counts, 1)
+    curvature = holders * scales.objective / scales.variables[problem.y] ** 2
     slid, holding = project(master, design - forces / curvature, curvature)
     bounded = (slid == master.lower) | (slid == master.upper)
-    multipliers[problem.y] = bounded * (
-        curvature * (design - slid) - forces + holding @ master.matrix
-    )
+    unbalanced = curvature * (design - slid) - forces + holding @ master.matrix
+    multipliers[problem.y] = bounded * unbalanced
     prices[problem.linking] = -holding
     kinks = {index: one.kinks for index, one in enumerate(reports) if one.kinks}
     return session.judge(replace(candidate, kinks=kinks), penalty, solutions)

@@ -90,9 +90,8 @@ class Sequential:
     def start(self) -> tuple[Array, Array | None]:
         """Return the first multipliers, and the weights if there is a round to go on from."""
         state = self._session.restart.state if self._session.restart else {}
-        multipliers, weights, extras = (
-            np.atleast_1d(state.get(key, [])) for key in ("multipliers", "weights", "extras")
-        )
+        keys = ("multipliers", "weights", "extras")
+        multipliers, weights, extras = (np.atleast_1d(state.get(key, [])) for key in keys)
         fits = bool(state) and len(multipliers) == len(weights) == len(self._relaxation.offset)
         if not (fits and len(extras) == len(self._values) - self._count):
             return self._first_multipliers(), None
@@ -183,9 +182,8 @@ class Sequential:
         # Each term becomes a further link, and so does the block's part of the linking objective.
         terms = np.vstack([share.factors, relaxation.cost[share.entries]])
         count = block.height
-        mix = np.vstack(
-            [np.eye(count, count + len(extras)), np.pad(terms, ((0, 0), (count - links, 0)))]
-        )
+        padded = np.pad(terms, ((0, 0), (count - links, 0)))
+        mix = np.vstack([np.eye(count, count + len(extras)), padded])
         targets = terms @ self._values[share.entries] - np.append(gaps[rows], 0.0)
         parts = [targets, np.append(-multipliers[rows], -1.0), np.append(weights[rows], 0.0)]
         variables = relaxation.variables[extras]

@@ -99,11 +99,8 @@ class Funnel:
             self.radius = length / 2
         elif good and length > _AT_RADIUS * self.radius:
             self.radius *= 2
-        session = self._session
-        if (
-            session.floor.stationarity
-            and session.residuals.stationarity < session.floor.stationarity
-        ):
+        floor = self._session.floor.stationarity
+        if floor and self._session.residuals.stationarity < floor:
             # Noise now steers the steps, which would only keep breaking the constraints.
             self.radius = min(self.radius, max(length / 3, 10 * after))
         self.radius = min(self.radius, LARGEST_RADIUS)

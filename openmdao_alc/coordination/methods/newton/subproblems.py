@@ -67,9 +67,8 @@ class Subproblems:
         whole `residual`: the forcing term of an inexact Newton method.
         """
         session, problem, funnel = self._session, self._session.problem, self._funnel
-        enough = max(
-            min(0.5, residual**0.5) * residual, 0.3 * session.tol, session.floor.stationarity
-        )
+        forcing = min(0.5, residual**0.5) * residual
+        enough = max(forcing, 0.3 * session.tol, session.floor.stationarity)
         enough *= session.scales.unit / session.objective_size
         enough *= 1.0 if funnel.accepts(plan, predicted) else _MENDING
         stride, tasks = min(plan.length, 1.0) * funnel.caution, []
