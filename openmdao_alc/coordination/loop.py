@@ -30,7 +30,7 @@ _TIGHTENING = 30.0
 _SLOW_ROUNDS = 2
 """Rounds in a row that near the optimum fail to halve the residual. Noise is then measured."""
 _FEASIBLE = 1e-10
-"""A start whose scaled violations are only rounding is a candidate for the best design."""
+"""A start whose scaled violations are only rounding shows that the problem is feasible."""
 _NEAR = 0.3
 """A larger residual is no noise."""
 _STALE = 1e-8
@@ -38,7 +38,8 @@ _STALE = 1e-8
 _PATIENCE = 95
 """The round by which recoveries must have found a feasible design, so that a problem which has
 none is called infeasible within 100. A method that took longer itself gets as many again."""
-_STUCK = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE, Status.EVALUATION_FAILED)
+_NO_PROGRESS = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE)
+_STUCK = (*_NO_PROGRESS, Status.EVALUATION_FAILED)
 
 
 def coordinate(
@@ -70,7 +71,7 @@ def coordinate(
     status, reason, best = halt.status, halt.reason, run.best
     if run.complaints and status in (Status.STALLED, Status.SUBPROBLEM_FAILED):
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
-    elif best is not None and not reason and status in _STUCK[:3]:
+    elif best is not None and not reason and status in _NO_PROGRESS:
         reason = wrong_derivatives(session, best)
     met = run.start_is_feasible or (best and best.inconsistency <= min(settings.tol, 1e-6))
     if met and status is Status.INFEASIBLE:

@@ -149,10 +149,9 @@ class _Search:
 
     def off_the_saddle(self) -> Array | None:
         """Shift what a symmetry has kept at its start, and follow the forces that this wakes."""
-        problem, sizes, parts = self._problem, self._sizes, self._session.decomposition
-        start = np.concatenate([*(block.start for block in parts.blocks), parts.master.start])
+        problem, sizes = self._problem, self._sizes
         loose = np.minimum(self._reach(sizes), self._reach(-sizes)) > _SHIFT * sizes
-        still = np.abs(self._at.variables - start) < _STILL * sizes
+        still = np.abs(self._at.variables - problem.start) < _STILL * sizes
         unmoved = loose & still & self._sloped(self._at)[problem.originals]
         if not unmoved.any() or still.all():
             return None
