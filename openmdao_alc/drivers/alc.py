@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
 from ..coordination.loop import Method
-from ..coordination.methods.classic.alternating import Form, alternating, exact, inexact
-from ..coordination.methods.classic.centralized import Centralized
-from ..coordination.methods.classic.relaxation import distribute, relax_linking
-from ..coordination.methods.classic.sequential import Sequential
-from ..coordination.methods.newton.newton import newton
-from .base import DecompositionDriver, a_number, positive
+from ..coordination.methods.classic.relaxation import distribute
+from .base import DecompositionDriver
+from .methods import METHODS, SWEEPING_METHODS, chosen_method
+from .options import a_number, positive
 
 CITATION = """
 @article{Tosserams_block_separable_2008,
@@ -24,8 +21,6 @@ CITATION = """
   year = {2008},
 }
 """
-
-_SWEEPING_METHODS = {"alternating": alternating, "inexact": inexact, "exact": exact}
 
 
 def _check_neighbours(name: str, value: dict[Any, Any] | None) -> None:
@@ -67,7 +62,7 @@ class ALCDriver(DecompositionDriver):
         declare(
             "method",
             "newton",
-            values=["newton", *_SWEEPING_METHODS],
+            values=METHODS,
             check_valid=self._note_method,
             desc="How targets and multipliers are updated between rounds.",
         )
@@ -130,46 +125,11 @@ class ALCDriver(DecompositionDriver):
         self._method_is_given = True
 
     def _method(self) -> tuple[str, Method]:
-        method, neighbours = self.options["method"], self.options["neighbours"]
-        form: Form
-        if self.options["coordination"] == "distributed":
-            name, default = "distributed", "alternating"
-            form = partial(Sequential, relax=partial(distribute, neighbours=neighbours))
-            obstacle = "coordination='distributed' has no master"
-        elif neighbours is not None:
-            raise ValueError(
-                f"{self.msginfo}: option 'neighbours' needs coordination='distributed'. In "
-                "centralized coordination, a subproblem talks to the master alone."
-            )
-        elif self.options["linking"] == "relaxed":
-            name, default = "relaxed", "inexact"
-            form = partial(Sequential, relax=relax_linking)
-            obstacle = "linking='relaxed' ties the subproblems to each other"
-        elif method == "newton":
-            for option in ("beta", "gamma"):
-                if self.options[option] is not None:
-                    raise ValueError(
-                        f"{self.msginfo}: option '{option}' has no meaning for method='newton', "
-                        "whose weights follow its trust radius. Leave it out, or choose a method "
-                        f"from {list(_SWEEPING_METHODS)}."
-                    )
-            return method, newton
-        else:
-            master = self._subproblems.running_master()
-            optimizer = master.attempt if master and not master.is_nonlinear else None
-            form = partial(Centralized, optimizer=optimizer)
-            return method, partial(_SWEEPING_METHODS[method], form=form)
-        if not self._method_is_given:
-            method = default
-        elif method == "newton":
-            raise ValueError(
-                f"{self.msginfo}: method='newton' needs a master over independent subproblems, but "
-                f"{obstacle}. Leave out 'method', or choose one of {list(_SWEEPING_METHODS)}."
-            )
-        return f"{name} {method}", partial(_SWEEPING_METHODS[method], form=form)
+        master = self._subproblems.running_master()
+        return chosen_method(self.options, self._method_is_given, master, self.msginfo)
 
     def _solves_equation_6(self) -> bool:
-        return self._method()[0] in _SWEEPING_METHODS
+        return self._method()[0] in SWEEPING_METHODS
 
     def _check(self, decomposition: Decomposition) -> None:
         if self.options["neighbours"] is not None:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import os
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
 from typing import Any
 
 import openmdao.api as om
@@ -28,7 +25,7 @@ from ..adapter.driver import (
 )
 from ..adapter.recording import has_recorders, iteration_counts, set_iteration_counts
 from ..adapter.relay import keep_off_disk
-from ..assembly.assembly import MAX_LINK_SIZE, Assembly, refuse_unsupported
+from ..assembly.assembly import Assembly, refuse_unsupported
 from ..coordination.data.records import Cost, Halt, Outcome, Restart, Round, Status
 from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
@@ -49,20 +46,9 @@ from .debrief import Debrief, Trace
 from .former import declare_former_options, warn_of_former_settings
 from .hotstart import PARTITION_RULES, Checkpoint, RecorderFiles
 from .journal import Journal
+from .options import declare_shared_options
 from .result import CoordinationResult, conclude
 from .verification import WholeModel
-
-
-def positive(name: str, value: float | None) -> None:
-    """Check an option whose value, if it has one, must be above zero."""
-    if value is not None and not 0 < value < float("inf"):
-        raise ValueError(f"Option '{name}' must be a positive number, and is {value}.")
-
-
-def a_number(name: str, value: float | None) -> None:
-    """Check an option whose limits NaN would slip through."""
-    if value is not None and not math.isfinite(value):
-        raise ValueError(f"Option '{name}' must be a finite number, and is {value}.")
 
 
 class DecompositionDriver(AdaptedDriver):
@@ -170,62 +156,7 @@ class DecompositionDriver(AdaptedDriver):
     # OpenMDAO's hooks.
 
     def _add_options(self) -> None:
-        declare = self.options.declare
-        declare(
-            "tol",
-            1e-6,
-            types=Real,
-            check_valid=positive,
-            desc="Tolerance on the scaled inconsistency and on optimality alike.",
-        )
-        declare(
-            "maxiter", 200, types=Integral, lower=0, desc="The most rounds, rejected ones included."
-        )
-        declare(
-            "time_limit",
-            None,
-            types=Real,
-            allow_none=True,
-            check_valid=positive,
-            desc="Seconds from the start of run_driver(), after which no further round begins.",
-        )
-        declare(
-            "disp", True, types=(bool, int), desc="Print the partition, each round and a summary."
-        )
-        declare(
-            "partition",
-            None,
-            types=dict,
-            allow_none=True,
-            desc="{subproblem name: [system paths]}, in place of the automatic partition.",
-        )
-        declare(
-            "couplings",
-            None,
-            types=dict,
-            allow_none=True,
-            desc="{coupling name: {'lower', 'upper', 'ref'}}: bounds and sizes for couplings.",
-        )
-        declare(
-            "max_link_size",
-            MAX_LINK_SIZE,
-            types=Integral,
-            lower=1,
-            desc="The most entries that one link between subproblems may have.",
-        )
-        declare(
-            "hotstart_file",
-            None,
-            types=(str, os.PathLike),
-            allow_none=True,
-            desc="A recorder's file, from whose last accepted round to go on.",
-        )
-        declare(
-            "record_subproblems",
-            False,
-            types=bool,
-            desc="Keep every point that each subproblem evaluates, for History.iterations().",
-        )
+        declare_shared_options(self.options)
         declare_execution_options(self.options, self._on_run_parallel)
         declare_former_options(self.options)
 
