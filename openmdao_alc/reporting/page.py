@@ -34,10 +34,8 @@ _KEY_TO_THE_XDSM = (
     "show under the pointer."
 )
 _NO_MASTER = " This form has no master: the first box stands for the exchange between neighbours."
-_MARGINS_AND_PRICES = (
-    "A margin is the distance to the nearer bound, and negative beyond it. A price is the change "
-    "in the objective for one unit more of bound."
-)
+_MARGINS = "A margin is the distance to the nearer bound, and negative beyond it."
+_PRICES = "A price is the change in the objective for one unit more of an active bound."
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -125,8 +123,11 @@ def _design(history: History, row: int) -> Iterator[str]:
     yield f"<h2>Design {at}</h2>"
     if np.isnan(history._design.lower).all():
         yield _aside("The bounds are not in the record of this run.")
+    elif np.isnan(history._design.prices[row]).all():
+        yield _aside("The bounds' prices are not in the record of this round.")
+    yield _aside(_PRICES)
     yield _table(standing.VARIABLE_HEADS, standing.variable_rows(history._design, row, history.tol))
-    explanation = _aside(_MARGINS_AND_PRICES)
+    explanation = _aside(_MARGINS)
     for kind, constraints in (("Linking", history._linking), ("Local", history._local)):
         if constraints.labels:
             yield f"<h2>{kind} constraints {at}</h2>{explanation}"

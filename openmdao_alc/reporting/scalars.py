@@ -34,15 +34,16 @@ class Scalars(NamedTuple):
 def design(header: Record, rounds: Sequence[Record]) -> Scalars:
     """Return the subproblems' own variables, and the master's values of the shared ones."""
     holders = [*enumerate(header["subproblems"]), (None, header)]
-    parts = []
-    for index, holder in holders:
-        labels = labels_of(holder["variables"])
+    labelled = [labels_of(holder["variables"]) for _, holder in holders]
+    ends = np.cumsum([len(labels) for labels in labelled])
+    stacked = stack(rounds, "bound_prices", ends[-1]) * header["objective"]["factor"]
+    prices, parts = np.split(stacked, ends[:-1], axis=1), []
+    for (index, holder), labels, own in zip(holders, labelled, prices, strict=True):
         key, kind = ("design", "shared") if index is None else ("point", "design")
         values = stack(rounds, key, len(labels), index)
         bounds = [holder.get(f"variable_{side}", [np.nan] * len(labels)) for side in _SIDES]
-        unknown = np.full_like(values, np.nan)
         owner = holder.get("name", "")
-        parts.append(_of_kind(kind, labels, owner, bounds, values, unknown, unknown))
+        parts.append(_of_kind(kind, labels, owner, bounds, values, own, np.nan * values))
     return _joined(parts, len(rounds))
 
 

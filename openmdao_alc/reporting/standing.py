@@ -14,7 +14,7 @@ from .scalars import Scalars
 
 VARIABLE_HEADS = (
     *("Design variable", "Subproblem", "First round", "Lower", "Value", "Upper", "Units"),
-    *("Within its bounds", "State"),
+    *("Within its bounds", "State", "Price"),
 )
 CONSTRAINT_HEADS = (
     *("Constraint", "Subproblem", "Lower", "Value", "Upper", "Margin", "Units", "State", "Price"),
@@ -45,9 +45,10 @@ def variable_rows(design: Scalars, row: int, tol: float) -> list[Sequence[Cell]]
         owner, units = design.owners[k] or _SHARED, design.labels[k].units or ""
         size = np.fmin(min(1.0, upper - lower), np.fmax.reduce(np.abs(design.values[:, k])))
         state = _variable_state(lower, value, upper, size, tol)
-        rows.append((title, owner, *figures, units, _gauge(lower, value, upper), state))
+        price = design.prices[row, k] if state else np.nan
+        rows.append((title, owner, *figures, units, _gauge(lower, value, upper), state, price))
     return sorted(
-        rows, key=lambda cells: (not cells[-1], cells[1] != _SHARED, _natural(str(cells[0])))
+        rows, key=lambda cells: (not cells[-2], cells[1] != _SHARED, _natural(str(cells[0])))
     )
 
 

@@ -18,3 +18,9 @@ def plugins(tmp_path_factory):
     text = "".join(f"[{group}]\n" + "\n".join(lines) + "\n" for group, lines in groups.items())
     (info / "entry_points.txt").write_text(text)
     return info.parent
+
+
+@pytest.fixture
+def without_plots(monkeypatch):
+    """Drawing is most of a report's time, so a test that reads only its text leaves that out."""
+    monkeypatch.setattr("openmdao_alc.reporting.page._plots", lambda *_: "")

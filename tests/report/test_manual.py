@@ -73,6 +73,7 @@ def test_teams():
     assert namespace["theirs"].iter_count > 0 == result.gradients["cycle.second"]
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_a_job_goes_on_from_one_that_was_cut_short():
     (code,) = blocks("how_to/cluster", "python")
     exec(code.replace("time_limit=3300", "time_limit=1e-9"), first := {})

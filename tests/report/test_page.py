@@ -41,6 +41,7 @@ def test_names_stay_text():
     assert set(runs.AWKWARD) <= in_plots
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_variables_against_their_bounds():
     prob = pair(x={"lower": 100.0, "upper": 3000.0, "units": "g"}, limit={"upper": 5.0})
     page = page_of(runs.history_of(prob))
@@ -53,6 +54,7 @@ def test_variables_against_their_bounds():
     assert dots[:2] == ["left:100%", "left:60%"]
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_local_constraints_have_margins_and_the_active_ones_prices():
     def limit(model):
         model.add_constraint("mass1", lower=500.0, upper=9000.0, units="g")
@@ -68,6 +70,7 @@ def test_local_constraints_have_margins_and_the_active_ones_prices():
     assert float(slack["Margin"]) == pytest.approx(2500, rel=1e-3)
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_a_budget_that_cannot_be_met_shows_as_violated():
     prob = pair(x={"lower": 4.0, "upper": 10.0})
     (row,) = page_of(runs.history_of(prob, maxiter=30)).table("Constraint")
@@ -133,6 +136,7 @@ def test_without_matplotlib_only_the_plots_are_missing(monkeypatch):
     assert {"svg", "table"} <= {tag for tag, _ in page.tags}
 
 
+@pytest.mark.usefixtures("without_plots")
 class TestInTheReportsSystem:
     @pytest.fixture(autouse=True)
     def registered(self):

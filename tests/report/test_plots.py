@@ -123,7 +123,7 @@ import matplotlib
 def state():
     return "matplotlib.pyplot" in sys.modules, dict(dict.items(matplotlib.rcParams))
 before = state()
-plot_history(prob.driver.history).savefig("all.png")
+plot_history(prob.driver.history, "cost").savefig("all.png")
 write_report(prob.driver.history, "report.html")
 assert state() == before
 assert not before[0] or not sys.modules["matplotlib.pyplot"].get_fignums()

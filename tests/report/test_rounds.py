@@ -1,6 +1,5 @@
 """Joint steps, capped solves and wild rejected rounds, wherever a run is shown."""
 
-import io
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +30,7 @@ def report_of(history):
     return Path(write_report(history, "report.html")).read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_joint_steps_are_counted_and_marked(monkeypatch, capsys):
     result, history = run_with(monkeypatch, lambda r: replace(r, joint=r.number in (2, 3)))
     assert result.joint_steps == 2
@@ -45,6 +45,7 @@ def test_joint_steps_are_counted_and_marked(monkeypatch, capsys):
         assert "joint step" in [text.get_text() for text in axes.get_legend().get_texts()]
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_a_capped_solve_is_no_trouble(monkeypatch, capsys):
     statuses = SolveStatus.CAPPED, SolveStatus.SOLVED, SolveStatus.UNFINISHED
 
@@ -75,8 +76,7 @@ def test_rejected_rounds_may_hold_anything(monkeypatch, wild, first):
     _, history = run_with(monkeypatch, change, maxiter=2)
     np.testing.assert_equal(history.objective[-1], wild)
     assert "ITERATION_LIMIT" in report_of(history)
-    figure = plot_history(history)
-    figure.savefig(io.BytesIO(), format="svg")
+    figure = plot_history(history)  # whose panels the report has just drawn
     assert all(np.isfinite(axes.get_ylim()).all() for axes in figure.axes)
     if first > 1:
         assert list(figure.axes[0].lines[-1].get_ydata()) == [figure.axes[0].get_ylim()[1]]

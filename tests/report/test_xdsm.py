@@ -43,6 +43,7 @@ def test_idf_has_analyses_and_moves_their_variables():
     assert {"d", "r"} <= texts(prob.driver.history)[1, 2]
 
 
+@pytest.mark.usefixtures("without_plots")
 def test_subproblems_that_take_turns_are_not_drawn_as_parallel():
     history = runs.history_of(three_beams.build(), coordination="distributed", maxiter=1)
     assert texts(history)[2, 2] == {"beam1"}
