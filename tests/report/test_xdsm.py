@@ -2,6 +2,7 @@ from itertools import combinations
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 from report import runs
 
 from openmdao_alc import IDFDriver, write_report
