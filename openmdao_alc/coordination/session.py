@@ -19,6 +19,7 @@ from .scaling.scales import Scales, measure
 from .solvers.master import project
 from .stopping import kkt
 from .stopping.kkt import Candidate, Floor, Residuals
+from .stopping.prices import bound_prices
 
 T = TypeVar("T")
 
@@ -263,4 +264,5 @@ class Session:
             costs=costs,
             objective_size=scales.objective,
             row_sizes=sizes[problem.linking],
+            bound_prices=bound_prices(problem, priced),
         )

@@ -107,6 +107,8 @@ class Round:
     """The measured noise in the blocks' values, as a share of their sizes; 0 until it matters."""
     joint: bool = False
     """True for a joint step, in which the blocks were only evaluated."""
+    bound_prices: Array = field(default_factory=lambda: np.zeros(0))
+    """d(objective)/d(bound) for each block's variables and then the master's. A copy's is 0."""
 
 
 @dataclass(frozen=True)
