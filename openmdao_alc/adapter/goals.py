@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _NO_BOUND = 1e30
 """How OpenMDAO up to 3.44 marks a missing bound."""
 _STORES_SCALED = tuple(map(int, openmdao.__version__.split(".")[:2])) < (3, 44)
 """Whether OpenMDAO keeps bounds with the user's scaling applied, and units in ``total_scaler``."""
+FIRST_DISCRETE = 2**40
+"""Discrete design variables have no place in the model's vector. Their entries count from here."""
 
 
 class Goal(NamedTuple):
@@ -60,7 +63,8 @@ def refuse_unsupported(driver: om.Driver) -> None:
         refuse("the model has no objective", "Declare one with add_objective()")
     for name, meta in driver._objs.items():
         source = outputs.get(meta["source"])
-        if source and meta["indices"] is not None and _picked(meta, source["shape"]).size > 1:
+        indexed = source and meta["indices"] is not None
+        if indexed and picked_positions(meta, source["shape"]).size > 1:
             refuse(
                 f"the index of objective '{name}' selects several entries of its array",
                 "Add flat_indices=True",
@@ -79,11 +83,19 @@ def refuse_unsupported(driver: om.Driver) -> None:
     ):
         for name, meta in declared.items():
             if meta["source"] not in outputs:
-                refuse(
-                    f"{kind} '{name}' is discrete, and only continuous ones are supported",
-                    "Make it continuous, or fix it and run the driver once for each integer value",
-                )
-            if outputs[meta["source"]]["distributed"] or _feeds_distributed(model, name, meta):
+                if kind == "response":
+                    refuse(f"response '{name}' is discrete", "Make it a continuous output")
+                if not driver.supports["integer_design_vars"]:
+                    refuse(
+                        f"{kind} '{name}' is discrete, and this driver has only continuous ones",
+                        "Use ALCDriver, or fix it and run the driver once for each value",
+                    )
+                if not _is_integer(value := model._discrete_outputs[meta["source"]]):
+                    refuse(
+                        f"discrete {kind} '{name}' is {value!r}, and only integers can be chosen",
+                        "Give it an int or an array of them, such as an index into your choices",
+                    )
+            elif outputs[meta["source"]]["distributed"] or _feeds_distributed(model, name, meta):
                 refuse(
                     f"{kind} '{name}' is distributed, which is not supported",
                     "Declare it with distributed=False",
@@ -97,6 +109,12 @@ def refuse_unsupported(driver: om.Driver) -> None:
                 )
 
 
+def _is_integer(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size > 0 and np.issubdtype(value.dtype, np.integer)
+    return isinstance(value, int | np.integer)
+
+
 def _feeds_distributed(model: om.Group, name: str, meta: Mapping[str, Any]) -> bool:
     inputs = model._var_allprocs_abs2meta["input"]
     if not (meta["source"].startswith("_auto_ivc.") and model._resolver.is_prom(name, "input")):
@@ -108,7 +126,7 @@ def _sizes_by_rank(model: om.Group, name: str) -> Indices:
     return model._var_sizes["output"][:, model._var_allprocs_abs2idx[name]]
 
 
-def _picked(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Indices:
+def picked_positions(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Indices:
     """Return the flat positions that ``indices`` select, as in OpenMDAO's sizes and derivatives.
 
     Its ``as_array()`` takes the number of a row for a flat position.
@@ -125,14 +143,19 @@ def read_goals(
     driver: om.Driver, entries: Mapping[str, range]
 ) -> tuple[list[Goal], Goal, list[Goal]]:
     """Return the design variables, the objective and the constraints."""
-    outputs = driver._problem().model._var_allprocs_abs2meta["output"]
+    model = driver._problem().model
+    outputs, unplaced = model._var_allprocs_abs2meta["output"], count(FIRST_DISCRETE)
 
     def refuse(name: str, cause: str, remedy: str) -> None:
         raise ValueError(f"{driver.msginfo}: for '{name}', {cause}. {remedy}.")
 
     def read(name: str, meta: Mapping[str, Any]) -> Goal:
-        picked = entries[meta["source"]].start + _picked(meta, outputs[meta["source"]]["shape"])
-        units = outputs[meta["source"]]["units"]
+        if (source := meta["source"]) in outputs:
+            picked = entries[source].start + picked_positions(meta, outputs[source]["shape"])
+            units = outputs[source]["units"]
+        else:
+            size = picked_positions(meta, np.shape(model._discrete_outputs[source])).size
+            picked, units = np.fromiter(unplaced, np.intp, size), None
         factor, shift = unit_conversion(units, meta["units"]) if meta["units"] else (1.0, 0.0)
 
         def spread(given: Any, missing: float) -> Array:

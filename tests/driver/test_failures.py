@@ -204,7 +204,7 @@ def test_what_is_unsupported_is_refused_before_any_evaluation():
         model.add_design_var("count.n")
 
     for change, message in (
-        (add_integer, r"'count\.n' is discrete.*Make it continuous"),
+        (add_integer, r"'count\.n' is discrete.*fix it"),
         (lambda model: model.add_objective("cost1"), "several objectives.*weighted sum"),
     ):
         prob = pair(change=change)

@@ -326,9 +326,9 @@ def two_objectives():
     return prob.setup()
 
 
-def integer_design():
+def named_design():
     given = om.IndepVarComp()
-    given.add_discrete_output("n", 1)
+    given.add_discrete_output("n", "steel")
     return pair({"given": given, "sum": "f = fa + fb"}, design={"a": {}, "n": {}})
 
 
@@ -346,7 +346,7 @@ def distributed_design():
         (lambda: pair({}, objective=None), "no objective.*add_objective"),
         (lambda: pair({}, objective="fa", design=""), "no design variable.*add_design_var"),
         (two_objectives, "several objectives in 'fa', 'fb'.*weighted sum"),
-        (integer_design, "'n' is discrete"),
+        (named_design, "'n' is 'steel', and only integers"),
         (distributed_design, "'n' is distributed"),
     ],
 )
