@@ -10,12 +10,14 @@ from openmdao.core import problem as problem_module
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver, DriverResult, RecordingDebugging, SaveOptResult
 
+from .integers import save_discretes
+
 
 class AdaptedDriver(Driver):
     """A constrained optimizer of one objective, over continuous variables on one process."""
 
     iter_count: int
-    _knows_model = _has_fixed_coloring = False
+    _knows_model = _has_fixed_coloring = _takes_integers = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -28,7 +30,7 @@ class AdaptedDriver(Driver):
             "gradients",
         ):
             self.supports[feature] = True
-        self.supports["integer_design_vars"] = False
+        self.supports["integer_design_vars"] = self._takes_integers
         self.supports["distributed_design_vars"] = False
         self.supports._read_only = True
         self._message = ""
@@ -177,10 +179,12 @@ def save_state(problem: om.Problem) -> Callable[[], None]:
     """Return a function that gives the model back its present values."""
     vectors = problem.model.get_nonlinear_vectors()
     saved = [vector.asarray(copy=True) for vector in vectors]
+    restore_discretes = save_discretes(problem.model)
 
     def restore() -> None:
         for vector, values in zip(vectors, saved, strict=True):
             vector.set_val(values)
+        restore_discretes()
 
     return restore
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from openmdao.utils.units import unit_conversion
 from ..coordination.data.structure import Array, Indices
 from ..partition.graph import Component, ModelGraph, Variable, ancestors
 from .goals import Goal, read_goals
+from .integers import Integers
 
 
 class Wiring(NamedTuple):
@@ -28,7 +30,7 @@ class Wiring(NamedTuple):
 class Model:
     """The user's model, with its graph. Components are in the graph's order."""
 
-    def __init__(self, driver: om.Driver) -> None:
+    def __init__(self, driver: om.Driver, integers: Collection[str] = ()) -> None:
         problem = driver._problem()
         self.root = root = problem.model
         self.mode: str = problem._mode
@@ -39,7 +41,10 @@ class Model:
             name: range(start, stop) for name, start, stop in root._outputs.ranges()
         }
         """Where each output stands in the flat vector, by absolute name."""
-        self.design, self.objective, self.constraints = read_goals(driver, self.entries)
+        design, self.objective, self.constraints = read_goals(driver, self.entries)
+        self.integers = Integers(driver, design, integers)
+        self.design = [goal for goal in design if goal.name not in self.integers.names]
+        """The continuous design variables."""
         self._wiring = {name: self._read_wiring(name) for name in root._var_abs2meta["input"]}
 
         self.components = [s for s in self.systems.values() if isinstance(s, OpenMDAOComponent)]
@@ -142,8 +147,9 @@ class Model:
             if isinstance(system, om.ImplicitComponent):  # some of its states may be designed
                 reads |= design.intersection(outputs)
             ties = {self.number_of[link[2].pathname] for link in self.discrete_sources(system)}
+            integers = self.integers.read_by(system, reads)
             components.append(
-                Component(system.pathname, outputs, frozenset(reads), tuple(sorted(ties)))
+                Component(system.pathname, outputs, frozenset(reads), tuple(sorted(ties)), integers)
             )
 
         root = self.root

@@ -11,6 +11,7 @@ from openmdao.core.system import System
 from ..coordination.data.structure import Array, EvaluationError
 from .failures import blame_domain, is_bad_point, original
 from .graph import Model
+from .integers import save_discretes
 from .slots import Slots
 from .solvers import solvers_to_watch
 from .solving import Solving
@@ -55,6 +56,7 @@ class Unit:
         self._converts = bool(np.any(wiring.factor != 1) or np.any(wiring.offset))
         self.outputs = slots.span(model.outputs_of(system))
         self._discrete = model.discrete_sources(system)
+        self._load_integers = model.integers.loader(system, slots)
         self.iterates = bool(solvers_to_watch(system))
         self._solving = Solving(model, system) if self.iterates else None
 
@@ -70,6 +72,8 @@ class Unit:
             inputs = (inputs + self._offset) * self.factor
         self.system._inputs.asarray()[:] = inputs
         self.system._outputs.asarray()[:] = values[self.outputs]
+        if self._load_integers:
+            self._load_integers(values)
         for target, inner, source, outer in self._discrete:
             target._discrete_inputs[inner] = source._discrete_outputs[outer]
 
@@ -140,6 +144,7 @@ class Snapshot:
     def __init__(self, model: Model) -> None:
         self._root = root = model.root
         self._values = [vector.asarray(copy=True) for vector in root.get_nonlinear_vectors()]
+        self._restore_discretes = save_discretes(root)
 
     def restore(self) -> None:
         """Put the model back as it was."""
@@ -150,3 +155,4 @@ class Snapshot:
         root._problem_meta["solver_info"].clear()
         for vector, values in zip(root.get_nonlinear_vectors(), self._values, strict=True):
             vector._data[:] = values
+        self._restore_discretes()

@@ -27,7 +27,7 @@ REACHES = (0.3, 3.0, 3.0, 30.0)
 def looks_affine(model: Model, bounds: Bounds, members: Sequence[int]) -> bool:
     """Tell cheaply whether all that `members` give to others is affine along one line."""
     graph, inside = model.graph, set(members)
-    if any(is_implicit(model.components[number]) for number in members):
+    if graph.integers(members) or any(is_implicit(model.components[n]) for n in members):
         return False
     outputs = [entry for number in members for entry in graph.components[number].outputs]
     if len(members) > 1:

@@ -69,7 +69,9 @@ class Assembly:
         general: frozenset[str] = frozenset(),
         has_run: bool = False,
         gradient_method: str = "openmdao",
+        integers: Sequence[str] = (),
     ) -> None:
+        self._integers = integers
         self._driver, self._wanted, self._couplings = driver, partition, couplings
         self._max_link_size, self._general, self._has_run = max_link_size, general, has_run
         self._all_differenced = gradient_method != "openmdao"
@@ -80,7 +82,7 @@ class Assembly:
 
     def __enter__(self) -> Assembly:
         refuse_unsupported(self._driver)
-        self.model = Model(self._driver)
+        self.model = Model(self._driver, self._integers)
         self._snapshot = Snapshot(self.model)
         self.post_processing = PostProcessing(self.model).__enter__()
         try:
@@ -131,6 +133,8 @@ class Assembly:
         if responses is not None:
             self._write_responses(design, responses)
         self._keep_within_bounds()
+        values = np.concatenate([p[len(e) :] for e, p in zip(built.variables, points, strict=True)])
+        self.model.integers.write([entry for own in built.integers for entry in own], values)
 
     def broken_affine(self) -> frozenset[str]:
         """Return the linking components that the model's last run shows not to be affine.
@@ -221,7 +225,7 @@ class Assembly:
 
     def _decompose(self) -> None:
         model = self.model
-        self._designed = np.array(sorted(model.graph.design))
+        self._designed = np.array(sorted(model.graph.design), np.intp)
         with self._naming_the_driver():
             self._entries = entries = Entries(model, self._couplings)
         self._bounds = bounds = entries.lower.copy(), entries.upper.copy()
@@ -237,6 +241,7 @@ class Assembly:
 
         if not self._has_run:
             self._keep_within_bounds()
+            model.integers.write([], np.zeros(0))  # rounds their start
             self._run_from_start()
         just_run = Snapshot(model)
 
@@ -270,6 +275,7 @@ class Assembly:
             self._refuse_many({s.name: s.links for s in self.partition.summaries})
             if not any(len(block.start) for block in self.decomposition.blocks):
                 names = dict.fromkeys(model.graph.variable_of(e).name for e in self._designed)
+                names |= dict.fromkeys(model.integers.names)
                 raise ValueError(
                     f"no design variable ({', '.join(map(repr, names))}) reaches the objective or "
                     "a constraint, so there is nothing to optimize. Check the connections."

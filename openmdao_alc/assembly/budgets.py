@@ -55,6 +55,8 @@ def lift_budgets(
         fed = readers.keys() & _outputs(graph, members)
         if name in kept or not fed or any(hosts[number] > 1 for number in members):
             continue
+        if graph.integers(members):
+            continue
         adders = _connected(graph, members, systems[name], graph.producers(fed))
         needs, others_read = graph.needs(adders), graph.needs(set(members) - set(adders))
         budgets = limited & _outputs(graph, adders)

@@ -54,6 +54,8 @@ class Built:
 
         self.variables = [sorted(share.variables) for share in shares]
         """The entry of each block's variables."""
+        self.integers = [sorted(share.integers) for share in shares]
+        """That of its integer variables, which follow the others."""
         self.programs: list[Program] = []
         self.responses: list[list[Sum]] = []
         self.probes: list[BlockProbe] = []
@@ -96,8 +98,10 @@ class Built:
             *(Sum({carrier.get(entry, entry): 1.0}) for entry in exchanged),
             *(total for _, total in share.supports),
         ]
-        lower, upper = self._entries.lower[variables], self._entries.upper[variables]
-        inputs = [carrier.get(entry, entry) for entry in variables]
+        integers, whole = self.integers[number], self._model.integers
+        box = [side[variables] for side in (self._start, self._entries.lower, self._entries.upper)]
+        start, lower, upper = np.hstack([box, whole.box(integers)])
+        inputs = [carrier.get(entry, entry) for entry in variables] + integers
         kind = DifferencedProgram if share.name in self._differenced else Program
         program = kind(self._model, share.members, inputs, responses, (lower, upper), zeroed(inner))
         self.programs.append(program)
@@ -109,14 +113,15 @@ class Built:
             [
                 self._labels[position[e]] if e in position else self._entries.label(e, "design")
                 for e in variables
-            ],
+            ]
+            + [goal_label("design", *whole.places[entry]) for entry in integers],
             [_row_label(row) for row in share.constraints],
             [self._labels[link] for link in links],
         )
         block = Block(
             share.name,
             program,
-            np.clip(self._start[variables], lower, upper),
+            np.clip(start, lower, upper),
             lower,
             upper,
             *_bounds(share.constraints),
@@ -125,10 +130,14 @@ class Built:
             variable_names=[label.text for label in layout.variables],
             constraint_names=[label.text for label in layout.constraints],
             in_master=share.in_master,
-            refs=Refs(self._entries.refs[variables], _limit_sizes(share.constraints)),
+            refs=Refs(
+                np.append(self._entries.refs[variables], np.ones(len(integers))),
+                _limit_sizes(share.constraints),
+            ),
             families=np.unique([label.name for label in layout.variables], return_inverse=True)[1],
         )
-        self.probes.append(BlockProbe(block, program))
+        held = np.where(np.arange(len(inputs)) < len(variables), [lower, upper], block.start)
+        self.probes.append(BlockProbe(replace(block, lower=held[0], upper=held[1]), program))
         return self._forgive_round_off(block, program, share.constraints), layout
 
     def _forgive_round_off(self, block: Block, program: Program, rows: list[Row]) -> Block:

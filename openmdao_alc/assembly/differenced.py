@@ -31,10 +31,13 @@ class DifferencedProgram(Program):
         given = (differencing_of(model.systems[group]) for group in sorted(groups))
         settings = next(filter(None, given), Differencing(form="central"))
         self._shape = len(responses), len(variables)
-        rows, columns = map(np.arange, self._shape)
-        self._differences = Differences(self.trial, rows, columns, settings, bounds)
+        self._columns = np.flatnonzero([entry not in model.integers.places for entry in variables])
+        rows = np.arange(len(responses))
+        self._differences = Differences(self.trial, rows, self._columns, settings, bounds)
 
     def sparse_jacobian(self, point: Array) -> Array:
         """Return the derivatives at `point`. Differences know of no zeros."""
         self._differences.linearize_at(np.array(point, float), self.values(point))
-        return self._differences.triplets()[1].reshape(self._shape).copy()
+        jacobian = np.zeros(self._shape)
+        jacobian[:, self._columns] = self._differences.triplets()[1].reshape(len(jacobian), -1)
+        return jacobian

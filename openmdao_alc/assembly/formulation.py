@@ -54,6 +54,8 @@ class Share:
     variables: set[int]
     """The entries of design variables and couplings that it reads."""
     in_master: bool = False
+    integers: set[int] = field(default_factory=set)
+    """The entries of the integer design variables that it reads."""
     objective: dict[int, float] = field(default_factory=dict)
     constraints: list[Row] = field(default_factory=list)
     supports: list[tuple[int, Sum]] = field(default_factory=list)
@@ -77,6 +79,10 @@ class Formulation:
             Share(subproblem.name, list(subproblem.members), set(needs))
             for subproblem, needs in zip(partition.subproblems, partition.needs, strict=True)
         ]
+        for share in self.shares:
+            share.integers = self.graph.integers(share.members)
+        unread = self.graph.responses.difference(*(share.integers for share in self.shares))
+        self.shares[0].integers |= model.integers.places.keys() & unread
         self._home = dict(partition.home)
         self.affine = dict(totals)
         """The responses and sums that linking components compute as affine functions."""
@@ -120,6 +126,8 @@ class Formulation:
         """Return the block that computes an entry or alone designs it, or None for the master."""
         if entry in self.sums or entry in self._local:
             return self._local.get(entry)
+        if entry in self.model.integers.places:
+            return next(at for at, share in enumerate(self.shares) if entry in share.integers)
         producer = self.graph.producer[entry]
         if producer >= 0:
             return self._home[producer]
@@ -194,7 +202,7 @@ class Formulation:
     def _as_sum(self, entry: int) -> Sum:
         if entry in self.affine:
             return self.affine[entry]
-        if self.graph.varies(entry):
+        if self.graph.varies(entry) or entry in self.model.integers.places:
             return Sum({entry: 1.0})
         return Sum({}, float(self.model.outputs[entry]))
 

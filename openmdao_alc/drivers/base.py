@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -80,6 +80,10 @@ class DecompositionDriver(AdaptedDriver):
     def _solves_equation_6(self) -> bool:
         """Tell whether the method's master is the one that `master` holds."""
         return False
+
+    def _loop(self, journal: Journal) -> Callable[..., Outcome]:
+        """Return what runs the method: `coordinate`, or a search that calls it."""
+        return coordinate
 
     def _settings(self) -> Settings:
         """Return the method's settings, for a run that begins now."""
@@ -355,7 +359,7 @@ class DecompositionDriver(AdaptedDriver):
         """
         decomposition, restart = narrowed(assembly.decomposition, assembly.layout, limits), None
         self._check(decomposition)
-        header = self._header(assembly, general)
+        header = self._header(assembly, decomposition, general)
         if checkpoint:
             if checkpoint.fits_by_name_only(header):
                 checkpoint = checkpoint.by_name(decomposition, header)
@@ -367,9 +371,11 @@ class DecompositionDriver(AdaptedDriver):
         journal.charge(site.on_root(assembly.probe_costs))
         return decomposition, restart, checkpoint
 
-    def _header(self, assembly: Assembly, general: frozenset[str]) -> Record:
+    def _header(
+        self, assembly: Assembly, decomposition: Decomposition, general: frozenset[str]
+    ) -> Record:
         described = assembly.describe()
-        return describe_problem(assembly.decomposition, assembly.layout) | {
+        return describe_problem(decomposition, assembly.layout) | {
             "driver": type(self).__name__,
             "method": self._method()[0],
             "tol": self.options["tol"],
@@ -416,7 +422,7 @@ class DecompositionDriver(AdaptedDriver):
                     venue.fetch_states()
                 journal.add(round_, [answers[index][0] for index in sorted(answers)])
 
-            outcome = coordinate(
+            outcome = self._loop(journal)(
                 decomposition,
                 self._method()[1],
                 executor,

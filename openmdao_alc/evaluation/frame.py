@@ -52,7 +52,7 @@ class Frame:
             self.computed[slots.span(model.graph.components[number].outputs)] = True
         self.computed[self.variables] = False
         self.varies = self.computed.copy()
-        self.varies[self.variables] = True
+        self.varies[self.variables] = [e not in model.integers.places for e in variables.tolist()]
 
         self.results = np.zeros(len(slots), bool)
         self.results[slots.of(results)] = True

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..adapter.failures import DomainError
+from ..adapter.goals import FIRST_DISCRETE
 from ..adapter.graph import Model
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from .chain import DENSE
@@ -65,8 +66,8 @@ class Program:
         entries = np.array([entry for row in responses for entry in row.terms], np.intp)
         results, at_result = np.unique(entries, return_inverse=True)
         self._frame = frame = Frame(model, members, np.array(variables, np.intp), results, bounds)
-        self.entries = frame.slots.entries
-        """Every entry that it reads or writes."""
+        self.entries = frame.slots.entries[frame.slots.entries < FIRST_DISCRETE]
+        """Every entry of the model's vector that it reads or writes."""
         self._steps = steps_of(frame, frame.items)
         self._results = frame.slots.of(results)
         self._constants = np.array([row.constant for row in responses])
@@ -89,7 +90,8 @@ class Program:
         direct = (column[slots] >= 0) & ~np.isin(at_row, self._computed_rows)
         self._direct = (at_row[direct], column[slots][direct]), weights[direct]
 
-        values = model.outputs[self.entries]
+        discrete = model.integers.box(frame.slots.entries[len(self.entries) :].tolist())[0]
+        values = np.append(model.outputs[self.entries], discrete)
         values[frame.computed & ~np.isfinite(values)] = FIRST_GUESS
         if fixed:
             values[frame.slots.of(list(fixed))] = list(fixed.values())
@@ -208,7 +210,7 @@ class Program:
     def _first_not_finite(self) -> str:
         frame = self._frame
         bad = ~np.isfinite(self._trial) & frame.results
-        entry = int(self.entries[np.argmax(bad)])
+        entry = int(frame.slots.entries[np.argmax(bad)])
         return f"'{frame.model.graph.variable_of(entry).name}'" if bad.any() else "a response"
 
     def export_states(self) -> States:
@@ -224,7 +226,7 @@ class Program:
     def computed(self) -> tuple[Indices, Array]:
         """Return the entries that this block computes, and their values at the accepted point."""
         mask = self._frame.computed
-        return self.entries[mask], self._states[mask]
+        return self._frame.slots.entries[mask], self._states[mask]
 
 
 def _key(point: Array) -> bytes:

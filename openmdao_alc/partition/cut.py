@@ -29,7 +29,7 @@ class Node:
     """How many of its entries each other node reads."""
     in_loop: bool = False
     own: int = 0
-    """How many entries of design variables it alone reads."""
+    """How many entries of design variables it alone reads, and of any integer ones."""
 
 
 class Cut:
@@ -62,6 +62,7 @@ class Cut:
         readers = Counter(entry for node in self.nodes for entry in node.needs & design)
         for at, node in enumerate(self.nodes):
             node.own = sum(readers[entry] == 1 for entry in node.needs & design)
+            node.own += len(self.graph.integers(node.members))
             for source, width in Counter(map(self.source_of, node.needs - design)).items():
                 node.sources.add(source)
                 self.nodes[source].consumers[at] = width

@@ -28,11 +28,15 @@ def find_expanders(cut: Cut, anchors: Container[int], eager: bool) -> set[int]:
     for at in cut.order:
         if not (nodes[at].in_loop or nodes[at].listed):
             inputs = needs_through(cut, nodes[at].needs, widening)
-            if _wide_consumers(cut, at, inputs):
+            if not inputs or _wide_consumers(cut, at, inputs):
                 widening[at] = inputs
 
     expanders: set[int] = set()
     for at in reversed(widening):
+        if not widening[at]:  # a catalogue, which only integers move: there is nothing to link
+            if any(other in anchors or other in expanders for other in nodes[at].consumers):
+                expanders.add(at)
+            continue
         wide = _wide_consumers(cut, at, widening[at])
         sure = [other for other in wide if other in anchors or other in expanders]
         likely = [other for other in wide if eager or len(nodes[other].members) > 1]

@@ -27,6 +27,8 @@ class Component(NamedTuple):
     reads: frozenset[int]
     ties: tuple[int, ...] = ()
     """The components whose discrete outputs it reads."""
+    integers: frozenset[int] = frozenset()
+    """The entries of integer design variables that it reads. They are never linked."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,11 @@ class ModelGraph:
         for number, sources in enumerate(self.upstream):
             for source in sources:
                 downstream[source].append(number)
-        readers = (n for n, c in enumerate(self.components) if not c.reads.isdisjoint(self.design))
+        readers = (
+            number
+            for number, component in enumerate(self.components)
+            if component.integers or not component.reads.isdisjoint(self.design)
+        )
         return reach(readers, downstream.__getitem__)
 
     @cached_property
@@ -102,6 +108,10 @@ class ModelGraph:
             for entry in self.components[number].reads
             if (source := producer[entry]) < 0 or (source in live and source not in inside)
         }
+
+    def integers(self, members: Iterable[int]) -> set[int]:
+        """Return the entries of the integer design variables that `members` read."""
+        return {entry for number in members for entry in self.components[number].integers}
 
     def feeding(self, targets: Iterable[int], among: set[int]) -> set[int]:
         """Return those of `among` that are `targets`, or feed them through others of `among`."""

@@ -117,6 +117,8 @@ class _Placement:
 
     def _knowers(self, needs: set[int]) -> Iterator[int]:
         """Yield the drafts that compute or read all of `needs`, producers first."""
+        if not needs:
+            return
         producer, home = self.graph.producer, self.home
         rarest = min(needs, key=lambda entry: (len(self.readers.get(entry, ())), entry))
         candidates = [home[producer[rarest]]] if producer[rarest] in home else []
@@ -192,6 +194,8 @@ class _Placement:
     def _expansion(self, at: int) -> str:
         if at in self.relays:
             return "only passes design variables on"
+        if not self.expanders[at]:
+            return "depends on integers alone"
         width = max(self.nodes[at].consumers.values())
         return f"expands {len(self.expanders[at])} values into {width}, which are not linked"
 
