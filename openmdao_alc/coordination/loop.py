@@ -18,7 +18,7 @@ from .solvers.master import InfeasibleMaster, contradictory_rows
 from .stopping.audit import wrong_derivatives
 from .stopping.diagnosis import explain, runaways
 from .stopping.kkt import Floor
-from .stopping.noise import LOUDEST, noise_floor
+from .stopping.noise import LOUDEST, has_met_noise, noise_floor
 from .stopping.probe import better_design
 
 Method = Callable[[Session], Iterator[Round]]
@@ -197,6 +197,7 @@ class _Run:
         residual = max(residuals.violation, residuals.stationarity)
         near = max(share, residuals.violation) < LOUDEST
         near &= residual < min(_NEAR, self._listened / 100)  # it is measured anew as it falls
+        due = due or (near and self._listened == np.inf and has_met_noise(session))
         if due and near:
             self._listened, session.floor = residual, noise_floor(session, session.latest)
         return due and near

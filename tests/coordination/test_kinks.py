@@ -5,6 +5,8 @@ import pytest
 from coordination.plain import all_in_one, block, decompose, solve
 
 from openmdao_alc.coordination.data.records import Status
+from openmdao_alc.coordination.local.kinks import hunt
+from openmdao_alc.coordination.local.subproblem import Subproblem
 
 
 def largest(terms):
@@ -63,3 +65,15 @@ def test_three_terms_that_tie_share_one_unit_of_force():
     outcome = solve(decompose([block("b", function, [-1.0, -2.0])]))
     assert outcome.status is Status.SUCCESS, outcome.message
     assert outcome.best.solutions[0].point == pytest.approx([0.15, 0.15], rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slopes_that_scatter_are_taken_for_noise_and_not_for_a_kink(seed):
+    def rough(z):
+        return [z @ z + 1e-9 * np.sin(1e8 * z).sum()]
+
+    subproblem = Subproblem(block("b", rough, np.ones(6)))
+    near, step = np.random.default_rng(seed).uniform(0.5, 1.0, (2, 6))
+    assert not hunt(subproblem, near, near + 1e-3 * step, 1.0)
+    assert subproblem.gradients == 3
+    assert subproblem.memory.curvature.noise[0] > 0

@@ -21,6 +21,9 @@ _SMEAR = 1e-4
 _LEAST_JUMP = 1e-2
 _SHARP = 3.0
 """A smooth function's scaled slopes seldom change by so many times the scaled step."""
+_BESIDE, _NOISE_SIGMAS = 1e-5, 5.0
+"""Slopes that change nearly as much over so short a move, away from any kink, are noisy. Jumps
+within so many times their scatter are then ignored."""
 _MOST_FALSE_ALARMS = 3
 _MOST_KINKS = 12
 
@@ -62,14 +65,19 @@ def _bisect(
     """Follow the half in which the slopes change more. A smooth function's change halves too."""
     ends = [(point, evaluator.jacobian(point)) for point in (near, far)]
     scale = np.maximum(abs(ends[0][1]), abs(ends[1][1])) @ sizes + 1e-300
-    scale[0] = max(scale[0], objective_size)
+    scale[0], noise = max(scale[0], objective_size), evaluator.memory.curvature.noise[:-1]
 
     def jumps(first: Array, second: Array) -> Array:
-        return abs(first - second) @ sizes / scale
+        return np.maximum(abs(first - second) @ sizes - noise, 0.0) / scale
 
     jump, length = jumps(ends[0][1], ends[1][1]).max(), abs((far - near) / sizes).max()
     if jump < max(_SHARP * length, _LEAST_JUMP) or not length:
         return None
+    if length > 10 * _BESIDE and not noise.any():
+        beside = evaluator.jacobian(far + (near - far) * _BESIDE / length)
+        if jumps(beside, ends[1][1]).max() > jump / _NOISE_SIGMAS:
+            noise += _NOISE_SIGMAS * np.linalg.norm((beside - ends[1][1]) * sizes, axis=1)
+            return None
     whole, spread, smear = length, 0.0, _SMEAR * evaluator.memory.takes_smears
     while length > 0.1 * _MARGIN:
         point = (ends[0][0] + ends[1][0]) / 2

@@ -67,6 +67,15 @@ class Listen:
         return noise
 
 
+def has_met_noise(session: Session) -> bool:
+    """Tell whether some block has found that its derivatives scatter."""
+    return any(session.run_all([_has_met_noise] * len(session.points)))
+
+
+def _has_met_noise(subproblem: Subproblem) -> bool:
+    return bool(subproblem.memory.curvature.noise.any())
+
+
 def noise_floor(session: Session, candidate: Candidate) -> Floor:
     """Measure what the stopping test cannot resolve at this candidate."""
     problem, scales = session.problem, candidate.scales
