@@ -1,6 +1,7 @@
 """The normal step of Byrd and Omojokun: how near a move can come to constraints out of its reach.
 
-The limits are in the form of `qp`, and the move stays within `reach`.
+The limits are in the form of `qp`, and the move stays within `reach`, which has a row for
+the way down and one for the way up.
 """
 
 from __future__ import annotations
@@ -26,14 +27,24 @@ def lacks(matrix: Matrix, move: Array, lower: Array, upper: Array) -> Array:
     return np.clip(rows, lower[len(move) :], upper[len(move) :]) - rows
 
 
+def within(lower: Array, upper: Array, reach: Array) -> tuple[Array, Array]:
+    """Return the limits, cut to the reach."""
+    return np.maximum(lower, -reach[0]), np.minimum(upper, reach[1])
+
+
+def radius_of(reach: Array) -> float:
+    """Return how far every variable can move, one way or the other."""
+    return float(reach.max(axis=0).min())
+
+
 def least_squares(matrix: Matrix, lower: Array, upper: Array, reach: Array, hard: int) -> Array:
     """Return a short move that leaves the least violation. The last `hard` rows have to hold."""
     height, width = matrix.shape
-    lack, radius = lacks(matrix, np.zeros(width), lower, upper), reach[:width].min()
+    lack, radius = lacks(matrix, np.zeros(width), lower, upper), radius_of(reach)
     if np.abs(lack).max(initial=0.0) < _ROUNDING:
         return np.zeros(width)
     zoom, soft = min(np.abs(lack).max(), radius), height - hard
-    low, high = np.maximum(lower, -reach), np.minimum(upper, reach)
+    low, high = within(lower, upper, reach)
     most = _FARTHEST * (abs(matrix) @ np.minimum(np.maximum(-low, high)[:width], 1e4)) + zoom
     constant = np.append(np.zeros(width), lack - np.clip(lack, -most, most))
     damping = 1e-10 + _DAMPING * min(np.linalg.norm(lack) / radius, 1.0) ** 2 / width
@@ -59,8 +70,8 @@ def proportional(matrix: Matrix, lower: Array, upper: Array, reach: Array) -> Ar
     width = matrix.shape[1]
     lack = lacks(matrix, np.zeros(width), lower, upper)
     worst, met = np.abs(lack).max(), np.append(np.zeros(width), lack)
-    zoom = min(worst, reach[:width].min())
-    low, high = np.maximum(lower, -reach), np.minimum(upper, reach)
+    zoom = min(worst, radius_of(reach))
+    low, high = within(lower, upper, reach)
     limits = within_reach((low - met) / zoom, (high - met) / zoom)
     program = SparseProgram(
         sparse.diags_array(np.append(np.full(width, 0.1 * _DAMPING / width), 0.0)),

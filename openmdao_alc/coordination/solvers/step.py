@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.matrices import Matrix
 from ..data.structure import Array, Indices
-from .approach import lacks, least_squares, proportional
+from .approach import lacks, least_squares, proportional, radius_of, within
 from .nonconvex import prepare
 from .qp import Minimum
 
@@ -70,27 +70,29 @@ class Model:
     ) -> Step | None:
         """Return the best move within `radii`, or None if the solver fails.
 
+        `radii` has one entry a variable, or a row for the way down and one for the way up.
         Where no move meets the constraints, first find how near one can come, and then the cheapest
         way to nearly that (Byrd and Omojokun). So the multipliers never price the violation. The
         last `hard` rows hold already, and are not traded against the others.
         """
-        matrix, reach = self._matrix, np.append(radii, np.full(len(lower) - len(radii), np.inf))
+        matrix, reach = self._matrix, np.full((2, len(lower)), np.inf)
+        reach[:, : len(gradient)] = radii
 
         def violation(move: Array) -> float:
             return float(np.linalg.norm(lacks(matrix, move, lower, upper)))
 
         def solve(low: Array, high: Array) -> tuple[Minimum | None, float]:
             """Return the minimum, and the force with which the radius holds it."""
-            found = self._program.solve(gradient, np.maximum(low, -reach), np.minimum(high, reach))
+            found = self._program.solve(gradient, *within(low, high, reach))
             if found is None:
                 return None, 0.0
-            held = np.where(found.multipliers > 0, upper, -lower) > reach
+            held = np.where(found.multipliers > 0, upper > reach[1], -lower > reach[0])
             force = float(np.abs(found.multipliers[held]).sum())
             return Minimum(found.point, found.multipliers * ~held), force
 
         before = violation(0 * gradient)
         enough, (found, force) = _MET * before + _ROUNDING * len(lower), solve(lower, upper)
-        cramped = before > _MET * radii.min() and force > _CRAMPED * np.abs(gradient).sum()
+        cramped = before > _MET * radius_of(reach) and force > _CRAMPED * np.abs(gradient).sum()
         if found and not cramped:
             left = violation(found.point)
             if left <= enough + _SOLVER_ERROR * np.abs(found.point).max():

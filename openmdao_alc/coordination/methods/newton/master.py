@@ -23,6 +23,8 @@ _RESTORING = 0.01
 """A plan that removes less than this share of the violation leaves the objective out."""
 _LEAST_SHARE = 0.03
 """Of the radius, for a variable in which some constraint curves sharply."""
+_LEAST_KEPT = 1e-9
+"""The share of a variable that is left after a move is not resolved below this."""
 _FOLLOWING = 1e-6
 """A linked master variable follows its links. It has no radius, and this share of the damping."""
 
@@ -79,6 +81,7 @@ class Master:
         sharp, curved = np.ones(width), at.bends.magnitudes().scaled(1 / scales.rows, sizes**2)
         np.maximum.at(sharp, curved.columns, curved.values)
         self._shares = np.maximum(sharp**-0.5, _LEAST_SHARE)
+        self._nearness = np.divide(sizes, at.variables, out=np.zeros(width), where=signed)
         self._limits = self._limits_from(at.rows)
         self._model = Model(
             as_matrix(Entries.joined([self._hessian, Entries.along_diagonal(extra)]), width, width),
@@ -95,11 +98,17 @@ class Master:
         return np.append(lower, self._room - np.inf), np.append(upper, self._room)
 
     def plan(self, radius: float, miss: Array | None = None) -> Plan | None:
-        """Return the best move within `radius`, corrected to second order for a `miss` of rows."""
+        """Return the best move within `radius`, corrected to second order for a `miss` of rows.
+
+        A variable that cannot reach zero often has a pole there. So the radius r that lets it grow
+        by the factor 1 + r only lets it shrink by that factor.
+        """
         session, problem = self._session, self._problem
         at, scales, width = session.at, session.scales, problem.width
         limits = self._limits if miss is None else self._limits_from(at.rows + miss)
-        radii = np.where(self._leashed, radius * self._shares, np.inf)
+        radii = radius * self._shares
+        radii = radii / (1 + radii * np.maximum([self._nearness, -self._nearness], 0.0))
+        radii[:, ~self._leashed] = np.inf
         hard = problem.height - problem.linking.start + len(self._room)
         step = self._model.step(self._gradient, *limits, radii, hard)
         if step is None:
@@ -112,9 +121,10 @@ class Master:
         by_block = np.split(planes, self._plane_ends[:-1]) if planes.any() else []
         cost = self._gradient @ scaled + scaled @ self._hessian.times(scaled, width) / 2
         rows = at.rows + at.jacobian.times(move, problem.height)
+        kept = np.clip(1 + scaled * self._nearness, _LEAST_KEPT, 1.0)
         return Plan(
             move=move,
-            length=float(np.abs(scaled / self._shares)[self._leashed].max(initial=0.0)),
+            length=float(np.abs(scaled / self._shares / kept)[self._leashed].max(initial=0.0)),
             rows=rows,
             multipliers=multipliers / scales.limits * (not restoring),
             planes={j: own for j, own in enumerate(by_block) if own.any()},
