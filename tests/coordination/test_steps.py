@@ -15,6 +15,7 @@ from openmdao_alc.coordination.local.subproblem import Subproblem
 from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.session import Session
 from openmdao_alc.coordination.solvers import nonconvex
+from openmdao_alc.coordination.solvers.null_space import null_space
 from openmdao_alc.coordination.solvers.step import Model
 from openmdao_alc.coordination.stopping import kkt
 from openmdao_alc.coordination.stopping.noise import Listen
@@ -42,10 +43,10 @@ def program(seed, blocks=4, size=9):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize(("dense", "condensed"), [(250, 800), (30, 800), (0, 0)])
-def test_every_route_finds_newtons_step(seed, dense, condensed, monkeypatch):
+@pytest.mark.parametrize(("dense", "filled"), [(250, 0), (30, 0), (0, 0), (0, np.inf)])
+def test_every_route_finds_newtons_step(seed, dense, filled, monkeypatch):
     monkeypatch.setattr(nonconvex, "MOST_DENSE", dense)
-    monkeypatch.setattr(nonconvex, "_MOST_CONDENSED", condensed)
+    monkeypatch.setattr(nonconvex, "_LEAST_FILLED", filled)
     hessian, matrix, gradient, lower, upper, owners, point, multipliers = program(seed)
     assert np.linalg.eigvalsh(hessian)[0] < 0
     form = np.asarray if dense > len(point) else sparse.csr_array
@@ -54,6 +55,23 @@ def test_every_route_finds_newtons_step(seed, dense, condensed, monkeypatch):
     assert not step.relaxed
     assert step.move == pytest.approx(point, abs=1e-6)
     assert step.multipliers == pytest.approx(multipliers, abs=1e-5)
+
+
+@pytest.mark.parametrize("repeated", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_null_space_of_a_long_trajectory_keeps_its_equations(seed, repeated):
+    rng, nodes = np.random.default_rng(seed), 600
+    states = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(nodes, nodes + 1))
+    controls = sparse.kron(sparse.eye_array(nodes // 6), np.ones((6, 1)))
+    duration = rng.normal(size=(nodes, 1))
+    matrix = sparse.hstack([states, controls * rng.normal(size=(nodes, 1)), duration], format="csr")
+    matrix = sparse.vstack([matrix, 2 * matrix[:repeated]], format="csr")
+    space, given = null_space(matrix), rng.normal(size=nodes)
+    basic, free = matrix[:, space.basic], matrix[:, space.free]
+    assert len(space.kept) == len(space.basic) == nodes
+    assert np.abs(basic @ space.slopes + free).max() < 1e-9
+    assert basic[space.kept] @ space.solve(given) == pytest.approx(given, abs=1e-9)
+    assert space.multipliers(given) @ basic[space.kept] == pytest.approx(-given, abs=1e-9)
 
 
 def test_equalities_that_repeat_each_other_are_met():

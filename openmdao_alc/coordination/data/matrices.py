@@ -27,8 +27,11 @@ class Entries(NamedTuple):
         if isinstance(matrix, np.ndarray):
             rows, columns = matrix.nonzero()
             return cls(rows, columns, matrix[rows, columns].astype(float))
-        rows, columns, values = sparse.find(matrix)
-        return cls(rows.astype(np.intp), columns.astype(np.intp), values.astype(float))
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        return cls(rows, matrix.indices.astype(np.intp), matrix.data.astype(float, copy=False))
 
     @classmethod
     def along_diagonal(cls, values: Array) -> Entries:
@@ -75,6 +78,11 @@ class Entries(NamedTuple):
     def compressed(self, height: int, width: int) -> sparse.csr_array:
         """Return the matrix as one of SciPy's."""
         return sparse.csr_array((self.values, (self.rows, self.columns)), (height, width))
+
+
+def as_dense(matrix: Matrix) -> Array:
+    """Return a matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def sums(places: Indices, values: Array, count: int) -> Array:

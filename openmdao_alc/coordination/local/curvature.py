@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.matrices import Entries
+from ..data.matrices import Entries, sums
 from ..data.structure import Array, Indices
 
 _MOST_ENTRIES = 5_000_000
@@ -59,17 +59,21 @@ class Curvature:
         self._anchor = point, jacobian
         self.lessons += 1
         both = Entries.joined([jacobian, last._replace(values=-last.values)])
-        change = both.dense(self._height + 1, self._width + 1)
-        moves = np.abs(change[both.rows, both.columns])
-        changed = both.where(moves > _ROUNDING * np.abs(both.values))
+        stride = self._width + 1
+        places, at = np.unique(both.rows * stride + both.columns, return_inverse=True)
+        changes = sums(at, both.values, len(places))
+        changed = both.where(np.abs(changes[at]) > _ROUNDING * np.abs(both.values))
         self._involve(changed.rows * self._width + changed.columns)
-        if self._merged.any():
-            change[-1] = (weighting * self._merged) @ change[:-1]
+        merged = both.weighted(weighting * self._merged, stride)
+        places = np.append(places, self._height * stride + np.arange(stride))
+        changes = np.append(changes, merged)
         step, sizes = np.append(step, 0.0), np.append(sizes, 1.0)
         least = 1e-3 * np.mean((step / sizes) ** 2)
         for group in self._groups:
             index = group.index
-            own = change[group.rows[:, None], index]
+            wanted = group.rows[:, None] * stride + index
+            at = np.searchsorted(places, wanted)
+            own = changes[at] * (places[at] == wanted)
             group.learn(step[index], own, sizes[index], least, self.noise[group.rows])
 
     def hessian(self, weighting: Array) -> Entries:

@@ -74,9 +74,9 @@ def _bisect(
     if jump < max(_SHARP * length, _LEAST_JUMP) or not length:
         return None
     if length > 10 * _BESIDE and not noise.any():
-        beside = evaluator.jacobian(far + (near - far) * _BESIDE / length)
-        if jumps(beside, ends[1][1]).max() > jump / _NOISE_SIGMAS:
-            noise += _NOISE_SIGMAS * np.linalg.norm((beside - ends[1][1]) * sizes, axis=1)
+        again = evaluator.jacobian(far + (near - far) * _BESIDE / length)
+        if jumps(again, ends[1][1]).max() > jump / _NOISE_SIGMAS:
+            noise += _NOISE_SIGMAS * np.linalg.norm((again - ends[1][1]) * sizes, axis=1)
             return None
     whole, spread, smear = length, 0.0, _SMEAR * evaluator.memory.takes_smears
     while length > 0.1 * _MARGIN:

@@ -201,12 +201,13 @@ class Search:
                 damping(forces, self._stride, signed, self._memory.curvature.lessons)
             ),
         ]
-        links = entries.where(entries.rows >= first).at(-first, 0).dense(len(block.links), count)
-        stiffness = (links.T * (2 * self._penalty.weights**2 / self._unit)) @ links
+        links = entries.where(entries.rows >= first).at(-first, 0)
+        links = links.scaled(self._penalty.weights * np.sqrt(2 / self._unit), np.ones(count))
+        pulls = as_matrix(links, len(block.links), count)
         rows = entries.where((entries.rows > 0) & (entries.rows < first)).at(-1, 0)
         rows = rows.scaled(1 / tangent.constraint_sizes, np.ones(count))
         rows = Entries.joined([rows, Entries.of(tangent.normals).at(first - 1, 0)])
-        hessian = Entries.joined(pieces).dense(count, count) + stiffness
+        hessian = as_matrix(Entries.joined(pieces), count, count) + pulls.T @ pulls
         last = np.append(self._memory.multipliers, 1.0 * (tangent.room < _SMALLEST_STEP))
         matrix = as_matrix(rows, len(last) - count, count)
         return Model(hessian, matrix, *tangent.limits(tangent.values), last)

@@ -8,19 +8,20 @@ small Hessian to make convex, and a library solves the rest.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from ..data.matrices import Entries, Matrix
+from ..data.matrices import Entries, Matrix, as_dense
 from ..data.structure import Array, Indices
 from .convex import dense_convex, sparse_convex
-from .null_space import NullSpace
+from .null_space import NullSpace, Substitution, null_space
 from .qp import Minimum, SparseProgram, solve_dense, within_reach
 
-MOST_DENSE, _MOST_CONDENSED = 250, 800
-"""Up to this many variables dense algebra is the quicker: at first, and after condensing."""
+MOST_DENSE, _LEAST_FILLED = 250, 0.05
+"""Dense algebra is the quicker up to this many variables, or from that share of entries on."""
 _MOST_EAGER = 20_000
 """A larger matrix of inequalities goes to the solver only as its rows are found to be broken."""
 _ZOOMS = 2
@@ -50,24 +51,65 @@ def prepare(
     each variable, or -1 if several blocks' rows have it.
     """
     width = hessian.shape[0]
-    if owners is None or width <= MOST_DENSE or owners.max() < 1:
-        if width <= MOST_DENSE:
-            hessian, matrix = _dense(hessian), _dense(matrix)
-        parts = [(np.arange(width), np.flatnonzero(equal[width:]))]
-        return _Reduced(hessian, matrix, equal, sides, parts, lambda *given, free: _Convex(*given))
+    if width <= MOST_DENSE:
+        hessian, matrix = as_dense(hessian), as_dense(matrix)
+    elif owners is not None and owners.max() > 0:
+        parts = [_Part.of(matrix, equal, *own) for own in _local_rows(matrix, equal, owners)]
+        return _Reduced(hessian, matrix, equal, sides, parts, partial(_condensed, owners))
+    parts = _Part.of_all(matrix, equal)
+    return _Reduced(
+        hessian, matrix, equal, sides, parts, lambda *given, free: _Convex(*given), True
+    )
 
-    def inner(
-        hessian: Matrix, matrix: Matrix, equal: Array, sides: Array, free: Indices
-    ) -> Program:
-        if len(free) <= _MOST_CONDENSED:
-            return prepare(_dense(hessian), matrix, equal, sides)
+
+def _condensed(
+    owners: Indices, hessian: Matrix, matrix: Matrix, equal: Array, sides: Array, free: Indices
+) -> Program:
+    """Return the program of the blocks' degrees of freedom, and of the master's variables."""
+    width, filled = len(free), hessian.size + matrix.size
+    freedom = width - np.count_nonzero(equal)
+    if width <= MOST_DENSE:
+        return prepare(hessian, matrix, equal, sides)
+    if freedom > MOST_DENSE and filled < _LEAST_FILLED * freedom**2:
         return _Convex(hessian, matrix, equal, sides, owners[free])
+    parts = _Part.of_all(matrix, equal, Substitution)
+    return _Reduced(hessian, matrix, equal, sides, parts, lambda *given, free: prepare(*given))
 
-    return _Reduced(hessian, matrix, equal, sides, _local_rows(matrix, equal, owners), inner)
 
+class _Part(NamedTuple):
+    """Some equalities, solved for some of the variables in `columns`."""
 
-def _dense(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    space: NullSpace
+    columns: Indices
+    rows: Indices
+    """Those that `space` has kept."""
+    gone: Indices
+    """These, and the rows that depend on them."""
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        equal: np.ndarray,
+        columns: Indices,
+        rows: Indices,
+        eliminate: Callable[[Matrix], NullSpace] = null_space,
+    ) -> _Part:
+        columns = columns[~equal[columns]]
+        space = eliminate(matrix[rows][:, columns])
+        kept = rows[space.kept]
+        return cls(space, columns, kept, kept if isinstance(space, Substitution) else rows)
+
+    @classmethod
+    def of_all(
+        cls,
+        matrix: Matrix,
+        equal: np.ndarray,
+        eliminate: Callable[[Matrix], NullSpace] = null_space,
+    ) -> list[_Part]:
+        width = matrix.shape[1]
+        rows = np.flatnonzero(equal[width:])
+        return [cls.of(matrix, equal, np.arange(width), rows, eliminate)] if len(rows) else []
 
 
 def _local_rows(
@@ -93,25 +135,24 @@ class _Reduced:
         matrix: Matrix,
         equal: np.ndarray,
         sides: Array,
-        parts: Sequence[tuple[Indices, Indices]],
+        parts: Sequence[_Part],
         inner: Callable[..., Program],
+        dense: bool = False,
     ) -> None:
         self._hessian, self._matrix = hessian, matrix
         self._width = width = hessian.shape[0]
         self._fixed = np.flatnonzero(equal[:width])
         free, rows = ~equal[:width], np.ones(matrix.shape[0], bool)
-        self._spaces = []
-        for columns, held in parts:
-            if len(held):
-                columns, rows[held] = columns[free[columns]], False
-                space = NullSpace(_dense(matrix[held][:, columns]))
-                free[columns[space.basic]] = False
-                self._spaces.append((space, columns, held[space.kept]))
+        self._parts = parts
+        for space, columns, _, gone in parts:
+            free[columns[space.basic]], rows[gone] = False, False
         self._free = np.flatnonzero(free)
         basic = np.flatnonzero(~free & ~equal[:width])
         self._limits = np.concatenate([self._free, basic, width + np.flatnonzero(rows)])
-        self._basis = basis = self._null_basis(dense=any(len(own) == width for own, _ in parts))
-        stack = np.vstack if isinstance(basis, np.ndarray) else sparse.vstack
+        self._basis = basis = self._null_basis(dense)
+        if not dense:
+            hessian, matrix = sparse.csr_array(hessian), sparse.csr_array(matrix)
+        stack = np.vstack if dense else partial(sparse.vstack, format="csr")
         reduced = basis.T @ (hessian @ basis), stack([basis[basic], matrix[rows] @ basis])
         self._inner = inner(*reduced, equal[self._limits], sides[self._limits], free=self._free)
 
@@ -120,12 +161,12 @@ class _Reduced:
         if dense:
             basis = np.zeros((self._width, count))
             basis[self._free, np.arange(count)] = 1.0
-            for space, columns, _ in self._spaces:
+            for space, columns, *_ in self._parts:
                 places = np.searchsorted(self._free, columns[space.free])
                 basis[columns[space.basic, None], places] = space.slopes
             return basis
         pieces = [Entries(self._free, np.arange(count), np.ones(count))]
-        for space, columns, _ in self._spaces:
+        for space, columns, *_ in self._parts:
             own, places = Entries.of(space.slopes), np.searchsorted(self._free, columns[space.free])
             pieces.append(Entries(columns[space.basic][own.rows], places[own.columns], own.values))
         return Entries.joined(pieces).compressed(self._width, count)
@@ -135,7 +176,7 @@ class _Reduced:
         point = np.zeros(width)
         point[self._fixed] = lower[self._fixed]
         given = lower[width:] - matrix @ point
-        for space, columns, rows in self._spaces:
+        for space, columns, rows, _ in self._parts:
             point[columns[space.basic]] = space.solve(given[rows])
         here = np.concatenate([point, matrix @ point])[limits]
         slopes = (gradient + self._hessian @ point) @ self._basis
@@ -147,7 +188,7 @@ class _Reduced:
         multipliers[limits] = found.multipliers
         forces = gradient + self._hessian @ point + multipliers[:width]
         on_basic = forces + multipliers[width:] @ matrix
-        for space, columns, rows in self._spaces:
+        for space, columns, rows, _ in self._parts:
             multipliers[width + rows] = space.multipliers(on_basic[columns[space.basic]])
         if len(self._fixed):
             multipliers[self._fixed] = -(forces + multipliers[width:] @ matrix)[self._fixed]
@@ -169,7 +210,7 @@ class _Convex:
         self._equal, self._sides = equal, sides
         self._held = held = np.flatnonzero(equal | (sides != 0))
         if owners is None:
-            hessian, matrix = _dense(hessian), _dense(matrix)
+            hessian, matrix = as_dense(hessian), as_dense(matrix)
             normals = np.zeros((len(held), width))
             normals[held < width, held[held < width]] = 1.0
             normals[held >= width] = matrix[held[held >= width] - width]
