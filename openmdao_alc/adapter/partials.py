@@ -91,6 +91,14 @@ def default_differencing(component: System) -> Differencing | None:
     return None
 
 
+def without_coloring(component: System) -> Differencing | None:
+    """Return how to difference an explicit component whose sparsity OpenMDAO has only sampled."""
+    if is_implicit(component) or component._coloring_info.coloring is None:
+        return None
+    methods = {meta.get("method") for meta in component._subjacs_info.values()}
+    return Differencing("cs" if "cs" in methods and component._outputs._alloc_complex else "fd")
+
+
 def has_linear_solver(component: System) -> bool:
     """Tell whether a component solves its linear equations in another way than by factoring."""
     if not is_implicit(component):

@@ -15,7 +15,7 @@ from .local.tasks import Executor
 from .methods.joint.idf import idf
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
-from .stopping.audit import wrong_derivatives
+from .stopping.audit import mend_derivatives, wrong_derivatives
 from .stopping.diagnosis import explain, runaways
 from .stopping.kkt import Floor
 from .stopping.noise import LOUDEST, has_met_noise, noise_floor
@@ -114,6 +114,8 @@ class _Run:
 
         def recoveries() -> Iterator[tuple[Method, Array, bool]]:
             """Yield a method, where it is to begin afresh, and whether on bolder scales."""
+            if self.best and wrong_derivatives(session, self.best):
+                mend_derivatives(session)
             yield method, session.at.variables, self.is_apart()
             if may_join:
                 # A subproblem on its own can drive a copy to where its gap looks cheap for good.
@@ -206,6 +208,9 @@ class _Run:
         """Put a design that has passed the KKT test to the proof. Return a better one, if found."""
         session = self._session
         if wrong := wrong_derivatives(session, record, passed=True):
+            if mend_derivatives(session):
+                self.best = None
+                return session.at.variables
             raise Halt(Status.VERIFICATION_FAILED, wrong)
         if better := better_design(session, session.latest):
             self._improvements += 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from ..adapter.partials import (
     differencing_of,
     has_inexact_partials,
     has_partials,
+    without_coloring,
 )
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, Indices
@@ -42,8 +43,9 @@ MOST_DIFFERENCED = 1_000_000
 class Linearization:
     """The derivatives of a frame's results with respect to its variables."""
 
-    def __init__(self, frame: Frame) -> None:
-        self._frame = frame
+    def __init__(self, frame: Frame, uncolored: Mapping[int, Differencing]) -> None:
+        """The components in `uncolored` are differenced, whatever partials they have."""
+        self._frame, self._uncolored = frame, uncolored
         self._partials: list[tuple[Partials, bool]] = []
         self._differences: list[tuple[Differences, bool]] = []
         self.exact = True
@@ -140,9 +142,8 @@ class Linearization:
             component = model.components[number]
             path = component.pathname
             # OpenMDAO's default step suits values near 1 only, and takes no notice of bounds.
-            inputs, outputs, _ = component.get_nonlinear_vectors()
-            settings = None if has_partials(component) else Differencing()
-            if settings is None and len(inputs) * len(outputs) <= MOST_DIFFERENCED:
+            settings = self._uncolored.get(number) if has_partials(component) else Differencing()
+            if settings is None and _can_be_dense(component):
                 settings = default_differencing(component)
             for group in ancestors(component.pathname):
                 if found := differencing_of(model.systems[group]):
@@ -180,6 +181,21 @@ class Linearization:
         self._differences.append((differences, alone))
         self.exact &= settings.method == "cs" and bool(in_complex)
         return differences
+
+
+def colored_components(frame: Frame) -> dict[int, Differencing]:
+    """Return the components whose partials rest on a coloring, and how to do without it."""
+    components = {number: frame.model.components[number] for number in frame.members}
+    return {
+        number: settings
+        for number, component in components.items()
+        if (settings := without_coloring(component)) and _can_be_dense(component)
+    }
+
+
+def _can_be_dense(component: Any) -> bool:
+    inputs, outputs, _ = component.get_nonlinear_vectors()
+    return len(inputs) * len(outputs) <= MOST_DIFFERENCED
 
 
 def _run(frame: Frame, steps: Sequence[Step], rows: Indices, values: Array) -> Array:

@@ -17,10 +17,11 @@ from scipy import sparse
 from ..adapter.failures import DomainError
 from ..adapter.goals import FIRST_DISCRETE
 from ..adapter.graph import Model
+from ..adapter.partials import Differencing
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from .chain import DENSE
 from .frame import Frame
-from .linearization import SPARSE_OVERHEAD, Linearization
+from .linearization import SPARSE_OVERHEAD, Linearization, colored_components
 from .loops import steps_of
 from .noise import Findings
 
@@ -38,7 +39,7 @@ class Run(NamedTuple):
     guesses: Array
 
 
-States = tuple[tuple[Run, ...], Run | None, dict[int, Findings]]
+States = tuple[tuple[Run, ...], Run | None, dict[int, Findings], dict[int, Differencing]]
 
 
 class Sum(NamedTuple):
@@ -99,6 +100,7 @@ class Program:
         """The last good runs, the latest first."""
         self._accepted: Run | None = None
         self._fingerprints: list[bytes] = []
+        self._uncolored: dict[int, Differencing] = {}
 
     def values(self, point: Array) -> Array:
         """Return the responses at `point`."""
@@ -194,7 +196,23 @@ class Program:
     @cached_property
     def linearization(self) -> Linearization:
         """The chain rule over this block's components."""
-        return Linearization(self._frame)
+        return Linearization(self._frame, self._uncolored)
+
+    def drop_colorings(self) -> bool:
+        """Difference the components that have colored partials. Tell whether there were any.
+
+        A coloring is sampled at the start, so it lacks the entries that happen to vanish there.
+        """
+        if self._uncolored or not (found := colored_components(self._frame)):
+            return False
+        self._do_without(found)
+        self._frame.findings = {}
+        return True
+
+    def _do_without(self, uncolored: dict[int, Differencing]) -> None:
+        if uncolored != self._uncolored:
+            self._uncolored = uncolored
+            vars(self).pop("linearization", None)
 
     def _return_to_point(self) -> None:
         """Repeat the last run exactly, for those systems that have since been run elsewhere."""
@@ -215,11 +233,12 @@ class Program:
 
     def export_states(self) -> States:
         """Return all that later results depend on: the recent runs, and the measured noise."""
-        return self._runs, self._accepted, dict(self._frame.findings)
+        return self._runs, self._accepted, dict(self._frame.findings), self._uncolored
 
     def import_states(self, states: States) -> None:
         """Take over what the same block exported in another process."""
-        self._runs, self._accepted, findings = states
+        self._runs, self._accepted, findings, uncolored = states
+        self._do_without(uncolored)
         self._frame.findings = dict(findings)
         self._fingerprints = [b"elsewhere"] * len(self._steps)
 

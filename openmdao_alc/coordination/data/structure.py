@@ -30,8 +30,8 @@ class Functions(Protocol):
     """The responses of one block, stacked as ``[objective, *constraints, *links]``.
 
     Both methods raise `EvaluationError`, or return entries that are not finite, at a bad point.
-    A block may also have ``sparse_jacobian(point)``, and ``accept(point)`` to hear from which
-    point's states its solvers are to start.
+    A block may also have ``sparse_jacobian(point)``, ``accept(point)`` to hear from which
+    point's states its solvers are to start, and ``drop_colorings()`` to mend its derivatives.
     """
 
     def values(self, point: Array) -> Array:

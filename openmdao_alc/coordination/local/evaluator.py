@@ -95,6 +95,13 @@ class Evaluator:
         if accept := getattr(self.block.functions, "accept", None):
             accept(point)
 
+    def drop_colorings(self) -> bool:
+        """Have the block assume no sparsity that was only sampled. Tell whether it did so far."""
+        dropped = getattr(self.block.functions, "drop_colorings", lambda: False)()
+        if dropped:
+            self.memory.jacobians.clear()
+        return bool(dropped)
+
     def sizes_at(self, point: Array) -> Array:
         """Return the sizes that the block was given, but none below its variable's magnitude."""
         block, given = self.block, self.memory.sizes

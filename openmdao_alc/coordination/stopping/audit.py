@@ -52,6 +52,11 @@ def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> 
     return ""
 
 
+def mend_derivatives(session: Session) -> bool:
+    """Try the one remedy for wrong derivatives that needs no user. Tell whether it applies."""
+    return any(session.run_all([Subproblem.drop_colorings] * len(session.points)))
+
+
 @dataclass(frozen=True)
 class _Audit:
     """A task that returns the rows of the responses whose derivatives are wrong at `point`."""
@@ -92,13 +97,13 @@ class _Audit:
 
     def _probe(self, subproblem: Subproblem, direction: Array, length: float) -> _Probe:
         block, values = subproblem.block, subproblem.values(self.point)
-        jacobian = subproblem.jacobian(self.point)
+        jacobian = subproblem.derivatives(self.point)
         end = np.clip(self.point + length * direction, block.lower, block.upper)
         move = (end - self.point) / length
-        margin = _ALLOWED * (np.abs(jacobian) @ np.abs(move)) + self.least_changes
-        margin += (1e-14 * np.abs(values) + self.noise) / length
+        margin = _ALLOWED * jacobian.magnitudes().times(np.abs(move), block.height)
+        margin += self.least_changes + (1e-14 * np.abs(values) + self.noise) / length
         measured = (subproblem.values(end) - values) / length
-        return _Probe(end, move, length, measured, jacobian @ move, margin)
+        return _Probe(end, move, length, measured, jacobian.times(move, block.height), margin)
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,7 @@ class _Probe:
         return abs(self.measured - self.told) > self.margin
 
     def slopes_at_end(self, subproblem: Subproblem) -> Array:
-        return subproblem.jacobian(self.end) @ self.move
+        return subproblem.derivatives(self.end).times(self.move, len(self.told))
 
     def miss(self, subproblem: Subproblem) -> Array:
         """Return by how much each measured slope lies outside what the derivatives allow."""
