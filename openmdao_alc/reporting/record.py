@@ -26,7 +26,7 @@ Record = dict[str, Any]
 
 _ROUND_FIELDS = (
     *("number", "accepted", "joint", "objective", "objective_size"),
-    *("inconsistency", "dual_residual", "design", "sizes", "prices"),
+    *("inconsistency", "dual_residual", "design", "sizes", "prices", "bound_prices"),
     *("targets", "responses", "multipliers", "weights"),
 )
 
