@@ -35,11 +35,14 @@ _KEY_TO_THE_XDSM = (
 )
 _NO_MASTER = " This form has no master: the first box stands for the exchange between neighbours."
 _MARGINS = "A margin is the distance to the nearer bound, and negative beyond it."
-_PRICES = "A price is the change in the objective for one unit more of an active bound."
+_KEY_TO_THE_DESIGN = (
+    "A price is the change in the objective for one unit more of an active bound. A gauge is "
+    f"logarithmic where both bounds are positive and {standing.DECADES} or more decades apart."
+)
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 1060px; margin: 0 auto; padding: 8px 20px 40px }
+       max-width: 1200px; margin: 0 auto; padding: 8px 20px 40px }
 h1 { font-size: 24px; overflow-wrap: anywhere }
 h2 { font-size: 18px; margin-top: 30px; border-bottom: 1px solid #d5dae1 }
 .ending { padding: 10px 14px; border-left: 5px solid #b3261e; background: #fcebea;
@@ -49,13 +52,13 @@ h2 { font-size: 18px; margin-top: 30px; border-bottom: 1px solid #d5dae1 }
 dl { display: flex; flex-wrap: wrap; gap: 8px 34px } dd { margin: 0; font-size: 18px }
 dt, .aside { color: #4d5868; font-size: 13px }
 .plots { display: grid; gap: 14px;
-         grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)) }
+         grid-template-columns: repeat(auto-fill, minmax(min(440px, 100%), 1fr)) }
 img { width: 100% } pre { overflow: auto; font-size: 13px } summary { cursor: pointer }
 .table { max-height: 360px; overflow: auto; margin: 10px 0 }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th { position: sticky; top: 0; background: #f1f3f6 }
 th, td { padding: 3px 10px; text-align: left; border-bottom: 1px solid #e6e9ed }
-td { white-space: nowrap } td:first-child { white-space: normal; overflow-wrap: anywhere }
+td { white-space: nowrap } td:first-child { white-space: normal }
 .number { text-align: right }
 """
 
@@ -125,7 +128,7 @@ def _design(history: History, row: int) -> Iterator[str]:
         yield _aside("The bounds are not in the record of this run.")
     elif np.isnan(history._design.prices[row]).all():
         yield _aside("The bounds' prices are not in the record of this round.")
-    yield _aside(_PRICES)
+    yield _aside(_KEY_TO_THE_DESIGN)
     yield _table(standing.VARIABLE_HEADS, standing.variable_rows(history._design, row, history.tol))
     explanation = _aside(_MARGINS)
     for kind, constraints in (("Linking", history._linking), ("Local", history._local)):
@@ -193,7 +196,10 @@ def _subproblems(history: History, row: int) -> Sequence[Sequence[Cell]]:
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
     shown, hidden = rows[:_MOST_ROWS], len(rows[_MOST_ROWS:])
-    count = f"{len(shown)} rows" + f", and {hidden} more in the history" * bool(hidden)
+    count = (
+        f"The table scrolls through {len(shown)} rows"
+        + f". The history has {hidden} more" * bool(hidden)
+    )
     rest = _aside(f"{count}.") if len(shown) > _ROWS_IN_SIGHT else ""
     return f'<div class="table">{table(heads, shown)}</div>{rest}'
 

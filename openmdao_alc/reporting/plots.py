@@ -12,7 +12,7 @@ import numpy as np
 from ..coordination.data.structure import Array
 from .canvas import PLAIN, add_legend, decorate, new_figure, say
 from .digest import Limit, final_row, limits, shorten, worst_links
-from .history import History
+from .history import CONSTANT, History
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -128,12 +128,14 @@ def _shares(history: History, limit: Limit, axes: Axes) -> None:
     rounds = history.rounds[kept]
     shares = {owner: _finite(share[kept]) for owner, share in limit.shares.items()}
     entries: list[tuple[Artist, str]]
-    if len(shares) > _MOST_LAYERS:
+    stacks = len(rounds) > 1 and not any(np.any(share < 0) for share in shares.values())
+    if len(shares) > _MOST_LAYERS or (CONSTANT in shares and not stacks):
+        shares.pop(CONSTANT, None)
         owners = sorted(shares, key=lambda owner: -np.nan_to_num(abs(limit.shares[owner][row])))
         entries = _lines(axes, rounds, [(owner, shares[owner]) for owner in owners])
         add_legend(axes, [*entries, *marks])
-        return  # the bound is on another scale than any one of so many shares
-    if len(rounds) > 1 and not any(np.any(share < 0) for share in shares.values()):
+        return  # the bound and the constant are on another scale than any one of these shares
+    if stacks:
         layers = axes.stackplot(rounds, *shares.values(), alpha=0.75)
         entries = [*zip(layers[::-1], reversed(shares), strict=True)]
     else:

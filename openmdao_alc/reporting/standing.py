@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from html import escape
 
 import numpy as np
 
@@ -29,6 +30,9 @@ STYLE = """
 _ON_THE_BOUND = 10
 """A value within so many `tol` of a bound, on its own scale, counts as on it."""
 
+DECADES = 3
+"""Between positive bounds so far apart, most values would sit at one end of a linear gauge."""
+
 _SHARED = "(shared)"
 _VIOLATED = Markup('<b class="violated">violated</b>')
 _ACTIVE = Markup("<b>active</b>")
@@ -38,7 +42,7 @@ _STATES = (_VIOLATED, _ACTIVE, "equality", "")
 
 def variable_rows(design: Scalars, row: int, tol: float) -> list[Sequence[Cell]]:
     """Return a row for each entry of the design: those on a bound first, then the shared ones."""
-    rows: list[Sequence[Cell]] = []
+    ranked: list[tuple[tuple[bool, bool, str], Sequence[Cell]]] = []
     for k, title in enumerate(titles(design.labels)):
         lower, value, upper = design.lower[k], design.values[row, k], design.upper[k]
         figures = design.values[0, k], _bound(lower), value, _bound(upper)
@@ -46,10 +50,9 @@ def variable_rows(design: Scalars, row: int, tol: float) -> list[Sequence[Cell]]
         size = np.fmin(min(1.0, upper - lower), np.fmax.reduce(np.abs(design.values[:, k])))
         state = _variable_state(lower, value, upper, size, tol)
         price = design.prices[row, k] if state else np.nan
-        rows.append((title, owner, *figures, units, _gauge(lower, value, upper), state, price))
-    return sorted(
-        rows, key=lambda cells: (not cells[-2], cells[1] != _SHARED, _natural(str(cells[0])))
-    )
+        rank, gauge = (not state, owner != _SHARED, _natural(title)), _gauge(lower, value, upper)
+        ranked.append((rank, (_breakable(title), owner, *figures, units, gauge, state, price)))
+    return [cells for _, cells in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def constraint_rows(constraints: Scalars, row: int, tol: float) -> list[Sequence[Cell]]:
@@ -68,7 +71,7 @@ def constraint_rows(constraints: Scalars, row: int, tol: float) -> list[Sequence
         owner, units = constraints.owners[k] or "(several)", constraints.labels[k].units or ""
         tightness = relative[k] if is_slack or state is _VIOLATED else 0.0
         rank = _STATES.index(state), tightness, _natural(title)
-        ranked.append((rank, (title, owner, *figures, units, state, price)))
+        ranked.append((rank, (_breakable(title), owner, *figures, units, state, price)))
     return [cells for _, cells in sorted(ranked, key=lambda pair: pair[0])]
 
 
@@ -93,8 +96,15 @@ def _variable_state(lower: float, value: float, upper: float, size: float, tol: 
 def _gauge(lower: float, value: float, upper: float) -> str:
     if not (0 < upper - lower < WIDEST_SPAN and np.isfinite(value)):
         return ""
-    percent = 100 * np.clip((value - lower) / (upper - lower), 0, 1)
+    ends = np.array([lower, np.clip(value, lower, upper), upper])
+    lower, value, upper = np.log(ends) if 0 < lower * 10**DECADES <= upper else ends
+    percent = 100 * (value - lower) / (upper - lower)
     return Markup(f'<span class="gauge"><i style="left:{percent:.0f}%"></i></span>')
+
+
+def _breakable(name: str) -> Markup:
+    """Return a name that a browser may wrap between the parts of its path."""
+    return Markup(escape(name).replace(".", ".<wbr>"))
 
 
 def _bound(bound: float) -> float:

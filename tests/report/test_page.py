@@ -55,6 +55,13 @@ def test_variables_against_their_bounds():
 
 
 @pytest.mark.usefixtures("without_plots")
+def test_a_gauge_over_many_decades_is_logarithmic():
+    page = page_of(runs.history_of(pair(x={"lower": 0.02, "upper": 200.0})))
+    dots = [attributes["style"] for tag, attributes in page.tags if tag == "i"]
+    assert dots == ["left:60%", "left:50%", "left:58%"]  # y = 2 from -10 to 10, and x = 2 and 4
+
+
+@pytest.mark.usefixtures("without_plots")
 def test_local_constraints_have_margins_and_the_active_ones_prices():
     def limit(model):
         model.add_constraint("mass1", lower=500.0, upper=9000.0, units="g")

@@ -5,6 +5,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+from driver.small_models import pair
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from report import runs
@@ -46,6 +47,12 @@ def test_the_shares_of_the_mass_stack_up_to_the_budget():
     outline = axes.collections[-1].get_paths()[0].vertices
     assert outline[outline[:, 0] == history.final_round, 1].max() == pytest.approx(7.0)
     assert legend_of(axes) == ["bound on the sum", "beam3", "beam2", "beam1"]
+
+
+def test_a_constant_does_not_flatten_the_shares():
+    history = runs.history_of(pair(mass="1000 - mass1 - mass2", limit={"lower": 994.0}))
+    (axes,) = plot_history(history, "shares").axes
+    assert [line.get_ydata()[-1] for line in axes.lines] == pytest.approx([-4, -2], rel=1e-4)
 
 
 def test_the_worst_link_comes_first():
