@@ -9,6 +9,9 @@ import openmdao.api as om
 import pytest
 from report.runs import alc
 
+from openmdao_alc.command.payoff import payoff
+from openmdao_alc.partition.table import Link, PartitionTable, Summary
+
 SCRIPT = """
 import sys
 import openmdao.api as om
@@ -78,9 +81,7 @@ def test_partition_of_a_stock_script_in_full(capsys):
 @pytest.mark.parametrize(
     ("build", "groups", "verdict"),
     [
-        ("allocation.build(12)", None, "is likely to pay"),
-        ("allocation.build(3)", None, "pays only with costly subsystems"),
-        ("three_beams.build()", None, "exchange more values than they own"),
+        ("three_beams.build()", None, "7 design variables, 8 local constraints and 11 links"),
         ("allocation.build(12)", [range(11), [11]], "'part0' is nearly the whole problem"),
         ("allocation.build(2)", [range(2)], "cannot pay"),
     ],
@@ -93,6 +94,24 @@ def test_partition_says_whether_splitting_pays(capsys, build, groups, verdict):
     )
     alc("partition script.py")
     assert verdict in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("count", "own", "shared", "constraints", "links", "verdict"),
+    [
+        (4, 86, 1, 144, 2, "is likely to pay:"),  # the climbs
+        (16, 11, 168, 15, 25, "is likely to pay:"),  # the grid, with more links than own variables
+        (4, 20, 50, 28, 26, "may or may not pay"),  # a small grid
+        (20, 10, 1, 0, 2, "may or may not pay"),  # allocations
+        (100, 10, 1, 0, 2, "above all against SLSQP"),
+        (3, 1, 300, 0, 300, "far more to agree on"),
+    ],
+)
+def test_the_verdict_on_the_sizes_that_were_timed(count, own, shared, constraints, links, verdict):
+    """These are the models of benchmarks/payoff.py, in equal parts."""
+    parts = [Summary(f"part{k}", [], own, links, constraints, links) for k in range(count)]
+    table = PartitionTable(parts, [], [Link("z", "shared", shared, None, [])], [])
+    assert verdict in " ".join(payoff(table).split())
 
 
 def test_the_right_problem_is_taken(capsys):

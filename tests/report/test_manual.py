@@ -14,10 +14,16 @@ from report.runs import alc
 
 import openmdao_alc
 from openmdao_alc import ALCDriver, read_history
+from openmdao_alc.drivers.methods import METHODS
 from openmdao_alc.problems import allocation, sellar
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
+
+
+@pytest.fixture(autouse=True)
+def without_a_screen(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
 
 
 def blocks(page, language):
@@ -30,7 +36,7 @@ def follow(page, script="page.py"):
     Path(script).write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     namespace = runpy.run_path(script)
     for command in blocks(page, "sh"):
-        alc(command.removeprefix("openmdao alc"))
+        alc(command.strip().removeprefix("openmdao alc"))
     return namespace
 
 
@@ -47,7 +53,7 @@ def test_the_tutorial(capsys):
     lines = [line.split() for line in printed.splitlines()]
     for line in "".join(blocks("start/tutorial", "text")).splitlines():
         assert line.split() in lines
-    assert "unlikely to pay" in printed
+    assert "the problem is small" in printed
     (density,) = Page("drive.html").table("Constraint", which=1)
     assert density["State"] == "active" and float(density["Price"]) < 0
 
@@ -64,6 +70,12 @@ def test_steering():
     result = follow("how_to/steer")["result"]
     assert list(result.evaluations) == ["front", "rear"]
     assert result.objective == pytest.approx(allocation.optimum(4), rel=1e-5)
+
+
+def test_bounding_a_coupling():
+    (code,) = blocks("partition", "python")
+    exec(code, {"prob": (prob := sellar.build()), "ALCDriver": ALCDriver})
+    assert prob.run_driver().objective == pytest.approx(sellar.OPTIMA[0], rel=1e-5)
 
 
 def test_teams():
@@ -84,8 +96,7 @@ def test_a_job_goes_on_from_one_that_was_cut_short():
     assert "SUCCESS" in Page("job.html").texts
 
 
-def test_a_sweep(monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
+def test_a_sweep():
     results = follow("how_to/sweep")["results"]
     assert len(results) == 4 and Path("sweep.png").exists()
     for budget, result in results.items():
@@ -114,4 +125,5 @@ def test_the_site_builds_without_a_broken_link_and_has_every_name_and_option(tmp
     assert {f"openmdao_alc.{name}" for name in openmdao_alc.__all__} <= anchors
     options = {text.partition("=")[0] for text in reference.texts if "=" in text}
     assert set(ALCDriver().options) - set(Driver().options) <= options
+    assert all(method in reference.text for method in map(repr, METHODS))
     assert "exact=False Penalize absolute gaps" in reference.text
