@@ -61,7 +61,8 @@ def has_partials(component: System) -> bool:
 
 def has_inexact_partials(component: System) -> bool:
     """Tell whether some of a component's partials are finite differences."""
-    return any(meta.get("method") == "fd" for meta in component._subjacs_info.values())
+    declared = (meta.get("method") for meta in component._subjacs_info.values())
+    return "fd" in declared or getattr(component, "stands_for_differences", False)
 
 
 def declares_step(model: Model, path: str) -> bool:
