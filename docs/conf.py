@@ -46,11 +46,14 @@ def _list_options(app: Sphinx, what: str, name: str, thing: Any, _: Any, lines: 
     if not _is_driver(thing):
         return
     known = _declared(Driver if thing is ALCDriver else ALCDriver)
-    own = {key: meaning for key, meaning in _declared(thing).items() if known.get(key) != meaning}
-    if own:
+    alike: dict[str, list[str]] = {}
+    for option, (default, text) in _declared(thing).items():
+        if known.get(option) != (default, text):
+            alike.setdefault(text, []).append(f"``{option}={default!r}``")
+    if alike:
         lines += ["", ".. rubric:: Options", ""]
-    for option, (default, text) in own.items():
-        lines += [f"``{option}={default!r}``", f"    {text}", ""]
+    for text in sorted(alike, key=lambda text: len(alike[text]) > 1):  # the ignored ones last
+        lines += [", ".join(alike[text]), f"    {text}", ""]
 
 
 def _add_unlisted_names(app: Sphinx, page: str, source: list[str]) -> None:
