@@ -126,7 +126,7 @@ def _design(history: History, row: int) -> Iterator[str]:
     yield f"<h2>Design {at}</h2>"
     if np.isnan(history._design.lower).all():
         yield _aside("The bounds are not in the record of this run.")
-    elif np.isnan(history._design.prices[row]).all():
+    elif "bound_prices" not in history._rounds[row]:
         yield _aside("The bounds' prices are not in the record of this round.")
     yield _aside(_KEY_TO_THE_DESIGN)
     yield _table(standing.VARIABLE_HEADS, standing.variable_rows(history._design, row, history.tol))

@@ -44,7 +44,19 @@ def design(header: Record, rounds: Sequence[Record]) -> Scalars:
         bounds = [holder.get(f"variable_{side}", [np.nan] * len(labels)) for side in _SIDES]
         owner = holder.get("name", "")
         parts.append(_of_kind(kind, labels, owner, bounds, values, own, np.nan * values))
-    return _joined(parts, len(rounds))
+    return _with_integers(_joined(parts, len(rounds)), header.get("integers", ()))
+
+
+def _with_integers(design: Scalars, names: Sequence[str]) -> Scalars:
+    """Keep an integer once, though each of its readers has it. It has no slope, and so no price."""
+    columns: dict[Label, list[int]] = {}
+    for column, label in enumerate(design.labels):
+        columns.setdefault(label, []).append(column)
+    kept = [own[0] for own in columns.values()]
+    owners = [design.owners[own[0]] if len(own) == 1 else "" for own in columns.values()]
+    found = Scalars(list(columns), owners, *(array[..., kept] for array in design[2:]))
+    found.prices[:, [label.name in names for label in columns]] = np.nan
+    return found
 
 
 def linking_constraints(header: Record, rounds: Sequence[Record]) -> Scalars:

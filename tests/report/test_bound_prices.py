@@ -7,6 +7,7 @@ from driver.small_models import pair
 from report.pages import Page
 
 from openmdao_alc import ALCDriver, CollaborativeDriver, IDFDriver, write_report
+from openmdao_alc.reporting import scalars
 
 pytestmark = pytest.mark.usefixtures("without_plots")
 
@@ -65,3 +66,14 @@ def test_a_sum_of_bounded_terms_leaves_the_price_with_them(seed):
         dict(zip(("x0", "x1", "x2"), slopes, strict=True)), rel=1e-4
     )
     assert "sum" in {link.kind for link in prob.driver.partition.links}
+
+
+def test_an_integer_is_listed_once_and_has_no_price():
+    whole = {"name": "n", "kind": "design", "positions": [0], "units": None, "owner": None}
+    block = {"variables": [whole | {"factor": 1.0, "offset": 0.0}]}
+    header = {"variables": [], "objective": {"factor": 1.0}, "integers": ["n"]}
+    header["subproblems"] = [block | {"name": name} for name in "ab"]
+    rounds = [{"subproblems": [{"point": [3.0]}] * 2, "bound_prices": [0.5, 0.5]}]
+    design = scalars.design(header, rounds)
+    assert (design.owners, design.values.tolist()) == ([""], [[3.0]])
+    assert np.isnan(design.prices).all()
