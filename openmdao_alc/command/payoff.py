@@ -1,6 +1,6 @@
 """Whether splitting a model is likely to save time, as far as the sizes of its parts can tell.
 
-benchmarks/payoff.py times models on both sides of each threshold.
+benchmarks/payoff.py times models on both sides of each threshold but the first.
 """
 
 from __future__ import annotations
