@@ -64,12 +64,12 @@ def refuse_unsupported(driver: om.Driver) -> None:
     for name, meta in driver._objs.items():
         source = outputs.get(meta["source"])
         indexed = source and meta["indices"] is not None
-        if indexed and picked_positions(meta, source["shape"]).size > 1:
+        if indexed and picked_positions(meta, source["global_shape"]).size > 1:
             refuse(
                 f"the index of objective '{name}' selects several entries of its array",
                 "Add flat_indices=True",
             )
-    if len(driver._objs) > 1 or any(meta["size"] > 1 for meta in driver._objs.values()):
+    if len(driver._objs) > 1 or any(meta["global_size"] > 1 for meta in driver._objs.values()):
         refuse(
             f"there are several objectives in {', '.join(map(repr, driver._objs))}",
             "Combine them into one scalar, such as a weighted sum, or turn all but one into "
@@ -95,35 +95,12 @@ def refuse_unsupported(driver: om.Driver) -> None:
                         f"discrete {kind} '{name}' is {value!r}, and only integers can be chosen",
                         "Give it an int or an array of them, such as an index into your choices",
                     )
-            elif outputs[meta["source"]]["distributed"] or _feeds_distributed(model, name, meta):
-                refuse(
-                    f"{kind} '{name}' is distributed, which is not supported",
-                    "Declare it with distributed=False",
-                )
-    if model.comm.size > 1:
-        for name, meta in outputs.items():
-            if meta["distributed"] or np.any(_sizes_by_rank(model, name) != meta["size"]):
-                refuse(
-                    f"'{name}' is spread over several MPI ranks, and each needs the whole model",
-                    "Create the Problem with comm=MPI.COMM_SELF, and use run_parallel=True",
-                )
 
 
 def _is_integer(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.size > 0 and np.issubdtype(value.dtype, np.integer)
     return isinstance(value, int | np.integer)
-
-
-def _feeds_distributed(model: om.Group, name: str, meta: Mapping[str, Any]) -> bool:
-    inputs = model._var_allprocs_abs2meta["input"]
-    if not (meta["source"].startswith("_auto_ivc.") and model._resolver.is_prom(name, "input")):
-        return False
-    return any(inputs[target]["distributed"] for target in model._resolver.absnames(name, "input"))
-
-
-def _sizes_by_rank(model: om.Group, name: str) -> Indices:
-    return model._var_sizes["output"][:, model._var_allprocs_abs2idx[name]]
 
 
 def picked_positions(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Indices:
@@ -151,7 +128,7 @@ def read_goals(
 
     def read(name: str, meta: Mapping[str, Any]) -> Goal:
         if (source := meta["source"]) in outputs:
-            picked = entries[source].start + picked_positions(meta, outputs[source]["shape"])
+            picked = entries[source].start + picked_positions(meta, outputs[source]["global_shape"])
             units = outputs[source]["units"]
         else:
             size = picked_positions(meta, np.shape(model._discrete_outputs[source])).size

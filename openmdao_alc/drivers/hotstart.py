@@ -47,12 +47,14 @@ class Checkpoint:
     def fits_by_name_only(self, header: Record) -> bool:
         """Tell whether `header` is of the same problem, and is laid out otherwise by no edit.
 
-        Another release may split a model differently, and another OpenMDAO order its variables.
+        Another release or number of ranks may split a model differently, and another OpenMDAO
+        order its variables.
         """
         old = self.header
         if not first_difference(old, header) or _problem(old) != _problem(header):
             return False
         by_other_rules = old.get("rules") != header["rules"]
+        by_other_rules |= old.get("ranks", 1) != header.get("ranks", 1)
         return (
             by_other_rules
             or bool(old["joins"] or header["joins"])

@@ -332,14 +332,6 @@ def named_design():
     return pair({"given": given, "sum": "f = fa + fb"}, design={"a": {}, "n": {}})
 
 
-def distributed_design():
-    """On one process OpenMDAO clears the flag, so it is set here as it would be on several."""
-    prob = pair({"given": om.IndepVarComp("n"), "sum": "f = fa + fb"}, design="an")
-    prob.final_setup()
-    prob.model._var_allprocs_abs2meta["output"]["given.n"]["distributed"] = True
-    return prob
-
-
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -347,13 +339,11 @@ def distributed_design():
         (lambda: pair({}, objective="fa", design=""), "no design variable.*add_design_var"),
         (two_objectives, "several objectives in 'fa', 'fb'.*weighted sum"),
         (named_design, "'n' is 'steel', and only integers"),
-        (distributed_design, "'n' is distributed"),
     ],
 )
 def test_what_is_not_supported_is_refused_before_any_evaluation(build, message):
     prob = build()
-    if build is not distributed_design:
-        prob.final_setup()
+    prob.final_setup()
     with pytest.raises(ValueError, match=message), Assembly(prob.driver):
         pass
     assert prob.model.A.iter_count == 0
