@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError, Indices
 from ..coordination.local.roundoff import above_roundoff
 from .chain import Pattern
-from .noise import MEASUREMENTS, REACH, Findings, Noise, Sample, examine
+from .noise import MEASUREMENTS, UNROUND, Findings, Noise, Sample, examine, line_through
 
 FORWARD_STEP = 1e-6  # OpenMDAO's default
 CENTRAL_STEP = 6e-6  # the cube root of the machine's precision
@@ -21,8 +21,6 @@ LEAST_RELATIVE_STEP = 1e-8
 """Copies of couplings can be of any size, and a step must not be lost in their round-off."""
 MOST_RELATIVE_STEP = 1e-5
 """The limit on a default step, as a share of a size that the variable's bounds vouch for."""
-UNROUND = 1 - 1e-4 * np.pi
-"""A factor on default steps, so that a result with few digits shows that it was rounded."""
 MOST_NOISY_STEP = 0.05
 """The limit on a step that is chosen for noise, as a share of the variable's size."""
 _AGREEMENT = 1e-4
@@ -94,23 +92,16 @@ class Differences:
     def _examine(self, values: Array, base: Array, known: Findings) -> Findings:
         """Look for noise along a line that keeps within the bounds."""
         columns = self._columns
-        point, steps = (
-            values[columns],
-            np.array([self._default_step(values[s], s) for s in columns]),
-        )
-        above, below = self._upper[columns] - point, point - self._lower[columns]
+        point, bounds = values[columns], (self._lower[columns], self._upper[columns])
+        steps = np.array([self._default_step(values[slot], slot) for slot in columns])
         sizes = np.maximum(np.abs(point), steps / MOST_RELATIVE_STEP)
-        direction = np.minimum(sizes, np.maximum(above, below) / REACH)
-        direction *= np.where(above < below, -1, 1) * np.linspace(0.6, UNROUND, len(sizes))
 
-        def along(distance: float) -> Array:
+        def function(moved: Array) -> Array:
             there = values.copy()
-            there[columns] += distance * direction
-            with suppress(EvaluationError):
-                if np.isfinite(results := self._function(there)).all():
-                    return results
-            return base
+            there[columns] = moved
+            return self._function(there)
 
+        direction, along = line_through(point, sizes, *bounds, function, base)
         sample = Sample(point, base, self._matrix.copy())
         return examine(known, sample, steps, self._stepped[self._stepped != base], direction, along)
 

@@ -7,13 +7,18 @@ differences that were taken anyway have given cause.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ..coordination.data.structure import Array
+from ..coordination.data.structure import Array, EvaluationError
+from ..coordination.local.scatter import deviations, grid_of, third_differences
 
+Function = Callable[[Array], Array]
+
+UNROUND = 1 - 1e-4 * np.pi
+"""A factor on steps, so that a result with few digits shows that it was rounded."""
 HARMLESS = 1e-11
 """The relative noise that costs a forward difference of the default step its fifth digit."""
 FEW_DIGITS = 10
@@ -62,6 +67,26 @@ class Findings(NamedTuple):
     last: Sample | None = None
 
 
+def line_through(
+    point: Array, sizes: Array, lower: Array, upper: Array, function: Function, base: Array
+) -> tuple[Array, Callable[[float], Array]]:
+    """Return a direction that keeps a table within the bounds, and the results at its multiples.
+
+    Where `function` fails, its `base` value at `point` stands in.
+    """
+    above, below = upper - point, point - lower
+    direction = np.minimum(sizes, np.maximum(above, below) / REACH)
+    direction *= np.where(above < below, -1, 1) * np.linspace(0.6, UNROUND, len(sizes))
+
+    def along(distance: float) -> Array:
+        with suppress(EvaluationError):
+            if np.isfinite(results := function(point + distance * direction)).all():
+                return results
+        return base
+
+    return direction, along
+
+
 def examine(
     known: Findings,
     sample: Sample,
@@ -90,7 +115,7 @@ def examine(
         error = np.abs(along(distance) - base - distance * sample.slopes @ direction)
         allowed = 10 * SLOPE_ERROR * distance * np.abs(sample.slopes) @ np.abs(direction)
         suspected = bool(np.any(error > allowed + HARMLESS * np.abs(base)))
-    noise = _measure(along, base) if suspected else None
+    noise = measure(along, base) if suspected else None
     return Findings(noise, known.measurements + 1, None if noise else sample)
 
 
@@ -113,29 +138,24 @@ def _disagree(first: Sample, second: Sample, steps: Array) -> bool:
     return bool(np.any(CURVED**2 * np.abs(move) > steps) and np.any(error > allowed))
 
 
-def _measure(along: Callable[[float], Array], base: Array) -> Noise | None:
+def measure(along: Callable[[float], Array], base: Array) -> Noise | None:
     """Return the noise of a function `along` a line, whose value at zero is `base`, if it harms."""
-    random = np.random.default_rng(0)
     levels, sizes, pending = np.zeros_like(base), np.abs(base), np.ones(len(base), bool)
-    # Uneven, or a linear function could be rounded by the same amount at every point.
-    grid = np.r_[0.0, np.arange(1, POINTS) + random.uniform(-0.4, 0.4, POINTS - 1)]
-    windows = sliding_window_view(grid, 4)
-    weights = 1 / (windows[:, :, None] - windows[:, None, :] + np.eye(4)).prod(axis=2)
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    grid = grid_of(POINTS)
     for spacing in SPACINGS:
         if not pending.any():
             break
         end = along(spacing * grid[-1])
         if np.array_equal(end[pending], base[pending]):
             continue
-        table = np.array([base, *(along(spacing * at) for at in grid[1:-1]), end]) - base
+        table = np.array([base, *(along(spacing * at) for at in grid[1:-1]), end])
         moves = pending & (np.count_nonzero(np.diff(table, axis=0), axis=0) > POINTS // 2)
-        third = np.einsum("wrk,wk->wr", sliding_window_view(table, 4, axis=0), weights)
+        third = third_differences(grid, table)
         changes = np.count_nonzero(third[1:] * third[:-1] < 0, axis=0)
-        deviations = 1.5 * np.median(np.abs(third), axis=0)  # as for a normal distribution
+        found = deviations(grid, table)
         noisy = moves & (changes >= LEAST_SIGN_CHANGES)
-        slopes = (np.abs(table[-1]) - 4 * deviations) / (spacing * grid[-1])
-        levels[noisy], sizes[noisy] = deviations[noisy], np.maximum(sizes, slopes)[noisy]
+        slopes = (np.abs(end - base) - 4 * found) / (spacing * grid[-1])
+        levels[noisy], sizes[noisy] = found[noisy], np.maximum(sizes, slopes)[noisy]
         pending &= ~moves
     levels[levels <= HARMLESS * sizes] = 0.0
     return Noise(levels, sizes) if levels.any() else None
