@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from ..adapter.recording import has_recorders
+from ..coordination.data.records import Outcome
 from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
+from ..coordination.integers.search import search
 from ..coordination.loop import Method
 from ..coordination.methods.classic.relaxation import distribute
+from ..subproblems.integers import integer_columns
 from .base import DecompositionDriver
+from .journal import Journal
 from .methods import METHODS, SWEEPING_METHODS, chosen_method
 from .options import a_number, positive
 
@@ -32,6 +40,14 @@ def _check_neighbours(name: str, value: dict[Any, Any] | None) -> None:
             )
 
 
+def _check_names(name: str, value: Any) -> None:
+    is_list = isinstance(value, list | tuple | set | frozenset)
+    if value is not None and not (is_list and all(isinstance(item, str) for item in value)):
+        raise TypeError(
+            f"Option '{name}' must be a list of design variables' names, and is {value!r}."
+        )
+
+
 class ALCDriver(DecompositionDriver):
     """Optimize a model as subproblems, coordinated by an augmented Lagrangian.
 
@@ -51,6 +67,8 @@ class ALCDriver(DecompositionDriver):
     >>> prob.run_driver().exit_status
     'SUCCESS'
     """
+
+    _takes_integers = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -86,6 +104,13 @@ class ALCDriver(DecompositionDriver):
             allow_none=True,
             check_valid=_check_neighbours,
             desc="{subproblem: [subproblems]}: who talks to whom in distributed coordination.",
+        )
+        declare(
+            "integers",
+            None,
+            allow_none=True,
+            check_valid=_check_names,
+            desc="The names of design variables that take whole values only.",
         )
         declare(
             "joint_steps",
@@ -128,10 +153,29 @@ class ALCDriver(DecompositionDriver):
         master = self._subproblems.running_master()
         return chosen_method(self.options, self._method_is_given, master, self.msginfo)
 
+    def _partition_options(self) -> dict[str, Any]:
+        return super()._partition_options() | {"integers": sorted(self.options["integers"] or ())}
+
+    def _loop(self, journal: Journal) -> Callable[..., Outcome]:
+        assembly, places = self._assembled(), defaultdict(list)
+        for index, block in enumerate(assembly.layout.blocks):
+            for column in integer_columns(assembly, index).tolist():
+                places[block.variables[column].text].append((index, column))
+        if not places:
+            return super()._loop(journal)
+        return partial(search, places=places, tell=journal.add_trial)
+
     def _solves_equation_6(self) -> bool:
         return self._method()[0] in SWEEPING_METHODS
 
     def _check(self, decomposition: Decomposition) -> None:
+        recorded = self.recording_options["record_derivatives"] and has_recorders(self)
+        names = self._assembled().model.integers.names
+        if names and (recorded or "totals" in self.options["debug_print"]):
+            raise ValueError(
+                f"{self.msginfo}: there are no total derivatives by the integer '{names[0]}'. Turn "
+                "off recording_options['record_derivatives'], and take 'totals' out of debug_print."
+            )
         if self.options["neighbours"] is not None:
             distribute(decomposition, self.options["neighbours"])
 

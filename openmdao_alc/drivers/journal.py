@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +46,7 @@ class Journal:
         if self.run.rounds:  # the method counts from 1 again, and the user's rounds go on
             self._earlier = self._last_round()
             header = header | {"after_round": self._earlier}
+        header = header | {"integers": sorted(assembly.model.integers.names)}
         self._unwritten = {"header": header}
         self.run.add(self._unwritten)
         self.say(f"{assembly.partition}\n\n{progress.HEADING}")
@@ -69,6 +70,15 @@ class Journal:
         label = self._assembly.layout.objective
         objective = label.factor * round_.objective + label.offset
         self.say(progress.round_line(round_, objective, seconds, self._names))
+
+    def add_trial(self, changes: Mapping[str, int], objective: float, is_kept: bool) -> None:
+        """Print how some other values of the integers have done."""
+        label, verdict = self._assembly.layout.objective, "no feasible design"
+        if np.isfinite(objective):
+            value = label.factor * objective + label.offset
+            verdict = f"{value:.9g}, better" if is_kept else f"about {value:.4g}, no better"
+        values = [f"{name} = {value}" for name, value in changes.items()]
+        self.say(f"       with {record.some(values)}: {verdict}")
 
     def fragile(self) -> list[int]:
         """Return the subproblems that have ended a round because they could not be evaluated."""

@@ -114,7 +114,7 @@ def first_difference(recorded: Record, present: Record) -> str | None:
             continue
         sides = (("the file", old, set(new)), ("this model", new, set(old)))
         extras = {side: [item for item in own if item not in other] for side, own, other in sides}
-        found = [f"only {side} has {_some(items)}" for side, items in extras.items() if items]
+        found = [f"only {side} has {some(items)}" for side, items in extras.items() if items]
         return f"{what} differ: {'; '.join(found) or 'they come in another order'}"
     return None
 
@@ -138,7 +138,8 @@ def _meanings(header: Record) -> Iterable[tuple[str, list[str]]]:
     yield "the linking constraints", names(labels_of(header["constraints"]))
 
 
-def _some(items: Sequence[str], most: int = 5) -> str:
+def some(items: Sequence[str], most: int = 5) -> str:
+    """Return the first of some names, and how many more there are."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 

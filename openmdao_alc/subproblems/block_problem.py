@@ -140,13 +140,22 @@ class BlockProblem:
         """Return the limits that the user has set on the responses."""
         return _gather(self._groups[2], self.edits.limits)
 
-    def _pose(self, box: Array, sizes: Array, constraint_sizes: Array, objective: float) -> None:
+    def _pose(
+        self,
+        box: Array,
+        sizes: Array,
+        constraint_sizes: Array,
+        objective: float,
+        origin: Array | None = None,
+    ) -> None:
         """Give the Problem a round's scales, and its bounds, which other Problems may narrow."""
         model, variables = self.problem.model, self.variables
         (lower, upper), sizes = variables.to_user(box), np.abs(sizes * variables.factors)
+        origin = 0 * sizes if origin is None else variables.to_user(origin)
         for piece in variables:
-            bounds = _bounds(lower, upper, piece.entries)
-            model.set_design_var_options(piece.name, ref=sizes[piece.entries], **bounds)
+            at = piece.entries
+            scaling = {"ref0": origin[at], "ref": origin[at] + sizes[at]}
+            model.set_design_var_options(piece.name, **scaling, **_bounds(lower, upper, at))
         constraint_sizes = np.abs(constraint_sizes * self.constraints.factors)
         for name, entries in self.declared.items():
             set_constraint_ref(model, name, constraint_sizes[entries])

@@ -23,6 +23,11 @@ class Piece(NamedTuple):
     units: str | None
 
 
+def own_name(name: str) -> str:
+    """Return what a Problem calls a variable of the user's."""
+    return re.sub(r"[.*?!\[\]\s]", ":", name)
+
+
 class Variables:
     """A vector of the mathematics, as OpenMDAO variables with the user's names and units.
 
@@ -37,7 +42,7 @@ class Variables:
             groups[label.kind, label.name, label.units].append(entry)
         self._pieces: dict[str, Piece] = {}
         for (_, name, units), entries in groups.items():
-            name = prefix + re.sub(r"[.*?!\[\]\s]", ":", name)
+            name = prefix + own_name(name)
             while name in self._pieces or name in ("objective", "unpenalized"):
                 name += "_"
             self._pieces[name] = Piece(name, np.array(entries, dtype=np.intp), units)

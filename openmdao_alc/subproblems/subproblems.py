@@ -11,17 +11,19 @@ from openmdao.core.driver import Driver
 
 from ..adapter.partials import declares_step
 from ..assembly.assembly import Assembly
-from ..assembly.layout import BlockLayout
 from ..coordination.data.penalty import Penalty
 from ..coordination.data.records import Round, SolveStatus
 from ..coordination.data.structure import Array, Block, Functions, Indices
 from ..coordination.local.subproblem import Attempt, Subproblem, Watch
+from .black_box import BlackBox
 from .block_problem import BlockProblem, Undisturbed, Visit
 from .components import PenaltyComponent, Proxy, Variables
 from .edits import refused
-from .limits import Limit, Place, places_of
+from .integers import Whole, best_whole, integer_columns
+from .limits import Limit, Place, boxed, places_of
 from .master_problem import MasterProblem
 from .naming import partition_with
+from .posing import Sampled, asking, is_spent, pose, uses_gradients
 
 
 class _Rows:
@@ -40,8 +42,10 @@ class _Rows:
 class SubProblem(BlockProblem):
     """One block's objective plus the penalty on its links, within its own constraints."""
 
-    def build(self, index: int, block: Block, labels: BlockLayout, targets: Array) -> None:
-        """Make the model for `block`, which has this `index` in its decomposition."""
+    def build(self, assembly: Assembly, index: int) -> None:
+        """Make the model for the block that has this `index`."""
+        block, labels = assembly.decomposition.blocks[index], assembly.layout.blocks[index]
+        self._integers = integer_columns(assembly, index)
         self.places = [
             *places_of(block, index),
             *(Place(index, True, at) for at in range(len(block.constraint_lower))),
@@ -50,13 +54,14 @@ class SubProblem(BlockProblem):
         variables = Variables(labels.variables)
         constraints = Variables(labels.constraints, "constraint:")
         responses = Variables(labels.links, "response:")
-        functions = Undisturbed(block.functions, self.parent)
+        box = np.array([block.lower, block.upper])
+        functions = Whole(Undisturbed(block.functions, self.parent), self._integers, box)
         self._proxy = Proxy(functions, variables, [constraints, responses])
         links = np.arange(len(block.links))
         self._penalty = PenaltyComponent(Variables(labels.links, "target:"), responses, links)
         parts = {"systems": self._proxy, "penalty": self._penalty}
         self._set_up(block, variables, labels.constraints, parts, labels.links)
-        self._penalty.targets.write(self.problem, targets)
+        self._penalty.targets.write(self.problem, assembly.decomposition.master.start[block.links])
 
     def hold(self, point: Array, penalty: Penalty, objective_size: float) -> None:
         """Take a design and a penalty."""
@@ -87,26 +92,36 @@ class SubProblem(BlockProblem):
         # The subproblem remembers, so that a visit costs nothing.
         self._proxy.functions = _Rows(subproblem, np.r_[0:first, block.link_rows.start : len(rows)])
         try:
-            report = subproblem.optimize(penalty, start, objective_size=self.objective_size)
+            solution = best_whole(subproblem, self._integers, penalty, start, self.objective_size)
         finally:
             self._proxy.functions = functions
-        return report.solution.point, report.solution.status is SolveStatus.SOLVED
+        return solution.point, solution.status is SolveStatus.SOLVED
 
-    def attempt(self, attempt: Attempt) -> Array:
+    def attempt(self, attempt: Attempt) -> Array | None:
         """Let the Problem's driver do one round's optimization, on the coordination's scales."""
-        block = attempt.subproblem.block
-        box = np.array([block.lower, block.upper])
-        self._pose(box, attempt.variable_sizes, attempt.constraint_sizes, attempt.objective_size)
+        driver, block, integers = self.problem.driver, attempt.subproblem.block, self._integers
+        box = held = np.array([block.lower, block.upper])
+        if driver.supports["integer_design_vars"]:
+            box, free = held.copy(), self._edited(self.edits.limits)
+            box[:, integers] = np.ceil(free.lower[integers]), np.floor(free.upper[integers])
+        if self.has_driver and ((box[0] == box[1]).all() or is_spent(driver, attempt)):
+            return attempt.start
+        posed = pose(driver, attempt, box, integers, self.variables, self.constraints)
+        self._pose(*posed.scaling)
         self.hold(attempt.start, attempt.penalty, attempt.objective_size)
-        functions, self._proxy.functions = self._proxy.functions, attempt.subproblem
+        sampled = None if uses_gradients(driver) else Sampled(driver, attempt, box)
+        whole = Whole(sampled or attempt.subproblem, integers, box)
+        functions, own = self._proxy.functions, self._block
+        self._proxy.functions, self._block = whole, boxed(own, box)
         try:
-            point, failure = self._drive(attempt.round)
+            with asking(driver, posed.tolerance):
+                point, failure = self._drive(attempt.round)
         finally:
-            self._proxy.functions = functions
+            self._proxy.functions, self._block = functions, own
         if failure is None:
-            return point
+            return sampled.best if sampled else whole.rounded(point)
         self._warn_once(attempt.round, failure)
-        return attempt.start
+        return None
 
 
 class Subproblems(Mapping[str, om.Problem]):
@@ -240,11 +255,11 @@ class Subproblems(Mapping[str, om.Problem]):
         if not built.must_run:
             return Subproblem(block, watch=watch)
         built.problem.final_setup()  # only then does a driver know whether it uses gradients
+        if uses_gradients(driver):
+            return Subproblem(block, built.attempt, watch)
         paths = self._assembly.layout.blocks[self._indices[name]].systems
-        uses_partials = driver.supports["gradients"] or any(
-            declares_step(self._assembly.model, path) for path in paths
-        )
-        return Subproblem(block, built.attempt, watch, differences=not uses_partials)
+        has_step = any(declares_step(self._assembly.model, path) for path in paths)
+        return BlackBox(block, built.attempt, watch, differences=not has_step)
 
     def _owners(self) -> list[BlockProblem]:
         return [*self._built.values(), *([self._master] if self._master else [])]
@@ -259,9 +274,7 @@ class Subproblems(Mapping[str, om.Problem]):
         return self._built[name]
 
     def _build(self, name: str) -> None:
-        index, decomposition = self._indices[name], self._assembly.decomposition
-        block, labels = decomposition.blocks[index], self._assembly.layout.blocks[index]
-        self._built[name].build(index, block, labels, decomposition.master.start[block.links])
+        self._built[name].build(self._assembly, self._indices[name])
 
     def _show(self, name: str) -> None:
         if self._round is not None:

@@ -199,12 +199,12 @@ def test_a_bad_option_is_named(options):
 
 
 def test_what_is_unsupported_is_refused_before_any_evaluation():
-    def add_integer(model):
-        model.add_subsystem("count", om.IndepVarComp()).add_discrete_output("n", 3)
+    def add_discrete(model):
+        model.add_subsystem("count", om.IndepVarComp()).add_discrete_output("n", 2.5)
         model.add_design_var("count.n")
 
     for change, message in (
-        (add_integer, r"'count\.n' is discrete.*fix it"),
+        (add_discrete, r"'count\.n' is 2\.5, and only integers"),
         (lambda model: model.add_objective("cost1"), "several objectives.*weighted sum"),
     ):
         prob = pair(change=change)

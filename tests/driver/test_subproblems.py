@@ -165,6 +165,7 @@ def test_any_driver_can_serve_a_subproblem(optimizer):
     class Watched(om.ScipyOptimizeDriver):
         def run(self):
             failed = super().run()
+            self._objfunc(self._scipy_optimize_result.x)  # it is left at the last point it tried
             ends.append(design_of(prob.driver.subproblems["part1"]))
             return failed
 
