@@ -24,6 +24,7 @@ setup(
         "scipy>=1.13",
         "networkx>=2.8.8",
         "piqp>=0.6.1",
+        "casadi>=3.6.7",
         "daqp>=0.7",
         "loky>=3.4",
         "psutil>=5.9.4",

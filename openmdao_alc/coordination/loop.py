@@ -13,6 +13,7 @@ from .data.settings import Settings
 from .data.structure import Array, Decomposition
 from .local.tasks import Executor
 from .methods.joint.idf import idf
+from .methods.joint.interior import interior_point
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
 from .stopping.audit import mend_derivatives, wrong_derivatives
@@ -31,6 +32,8 @@ _SLOW_ROUNDS = 2
 """Rounds in a row that near the optimum fail to halve the residual. Noise is then measured."""
 _FEASIBLE = 1e-10
 """A start whose scaled violations are only rounding shows that the problem is feasible."""
+_MET = 2.0
+"""A problem that was met within this many tolerances is not called infeasible."""
 _NEAR = 0.3
 """A larger residual is no noise."""
 _STALE = 1e-8
@@ -38,6 +41,8 @@ _STALE = 1e-8
 _PATIENCE = 95
 """The round by which recoveries must have found a feasible design, so that a problem which has
 none is called infeasible within 100. A method that took longer itself gets as many again."""
+_RESERVE = 35
+"""Of these, the rounds that are kept for IPOPT. It alone goes on for as long as it gains."""
 _NO_PROGRESS = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE)
 _STUCK = (*_NO_PROGRESS, Status.EVALUATION_FAILED)
 
@@ -73,7 +78,7 @@ def coordinate(
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
     elif best is not None and not reason and status in _NO_PROGRESS:
         reason = wrong_derivatives(session, best)
-    met = run.start_is_feasible or (best and best.inconsistency <= min(settings.tol, 1e-6))
+    met = run.start_is_feasible or (best and best.inconsistency <= _MET * min(settings.tol, 1e-6))
     if met and status is Status.INFEASIBLE:
         status, halt.evidence = Status.STALLED, best
     evidence = halt.evidence or best
@@ -110,29 +115,34 @@ class _Run:
         start, excess = session.at.variables, session.problem.excess(session.at.rows)
         self.start_is_feasible = bool((excess <= _FEASIBLE * session.scales.rows).all())
         middle = np.concatenate([*(block.middle for block in blocks), session.design])
-        may_join = session.settings.joint_steps and len(blocks) > 1 and method is not idf
+        may_join = session.settings.joint_steps or method is idf
 
-        def recoveries() -> Iterator[tuple[Method, Array, bool]]:
-            """Yield a method, where it is to begin afresh, and whether on bolder scales."""
+        def recoveries() -> Iterator[tuple[Method, Array, bool, float]]:
+            """Yield a method, its fresh start, whether on bolder scales, and its last round."""
             if self.best and wrong_derivatives(session, self.best):
                 mend_derivatives(session)
-            yield method, session.at.variables, self.is_apart()
+            yield method, session.at.variables, self.is_apart(), last - _RESERVE * may_join
+            # A subproblem on its own can drive a copy to where its gap looks cheap for good.
             if may_join:
-                # A subproblem on its own can drive a copy to where its gap looks cheap for good.
-                yield idf, start if self.is_apart() else self._best_variables(), False
+                yield interior_point, self._best_unless_apart(start), False, np.inf
+            if may_join and len(blocks) > 1 and method is not idf:
+                yield idf, self._best_unless_apart(start), False, last
             if self.is_apart() and not np.array_equal(middle, start):
-                yield method, middle, False
+                yield method, middle, False, last
 
         first = halt = self._until_stuck(method)
         was_apart, reached = self.is_apart(), self.best
         spent = session.number - self._first_round
-        self._patience = self._first_round + (_PATIENCE if spent <= _PATIENCE else 2 * spent)
-        for instead, variables, bold in recoveries():
-            if halt.status not in _STUCK or self._is_out_of_patience():
-                break
-            with suppress(Halt):
-                session.begin(variables, bold)
-                halt = self._until_stuck(instead)
+        last = self._first_round + (_PATIENCE if spent <= _PATIENCE else 2 * spent)
+        remaining = recoveries()
+        while halt.status in _STUCK and (recovery := next(remaining, None)):
+            instead, variables, bold, self._patience = recovery
+            if not self._is_out_of_patience():
+                with suppress(Halt):
+                    session.begin(variables, bold)
+                    halt = self._until_stuck(instead)
+            if halt.status is Status.UNBOUNDED and self.is_apart():
+                halt = first
         # A recovery that got nowhere, or that ran out of rounds, does not change the diagnosis.
         gained = was_apart and not self.is_apart()
         if reached and self.best and not was_apart:
@@ -146,8 +156,9 @@ class _Run:
     def _is_out_of_patience(self) -> bool:
         return self._session.number >= self._patience and self.is_apart()
 
-    def _best_variables(self) -> Array:
-        assert self.best is not None
+    def _best_unless_apart(self, start: Array) -> Array:
+        if self.best is None or self.is_apart():
+            return start
         return np.concatenate([*(one.point for one in self.best.solutions), self.best.design])
 
     def _until_stuck(self, method: Method) -> Halt:

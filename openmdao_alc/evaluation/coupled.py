@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from operator import is_
 
 import numpy as np
@@ -70,10 +69,14 @@ class Coupled:
         if not known.any():
             return known
         if self.solving is not None and not self._is_factored:
-            # It may be a mere preconditioner, or have been written for the other mode only.
-            with suppress(Exception):
-                if (found := self._solve_by_component(self.solving, known, transposed)) is not None:
-                    return found
+            try:
+                found = self._solve_by_component(self.solving, known, transposed)
+            except MemoryError:
+                raise
+            except Exception:  # it may have been written for the other mode only
+                found = None
+            if found is not None:
+                return found
         return self._factored().solve(known, transposed)
 
     def _solve_by_component(self, part: Partials, known: Array, transposed: bool) -> Array | None:

@@ -11,6 +11,8 @@ from ..data.structure import Array, Decomposition
 from ..solvers.master import project
 
 _NAMED = 5
+_TIGHT = 1e-4
+"""A limit that is within this share of its size holds. A barrier never quite reaches one."""
 _DIVERGED = 1e20
 """A variable that has grown by this factor has run away, as IPOPT judges."""
 _REMEDIES = {
@@ -156,10 +158,10 @@ def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
             continue
         held = solution.values[block.constraint_rows]
         room = np.minimum(held - block.constraint_lower, block.constraint_upper - held)
-        tight = _where(room < 1e-4 * solution.constraint_sizes)
+        tight = _where(room < _TIGHT * solution.constraint_sizes)
         constraints += [block.constraint_names[row] for row in tight]
         room = np.minimum(solution.point - block.lower, block.upper - solution.point)
-        tight = _where(room <= 1e-9 * np.abs(solution.point))
+        tight = _where(room <= _TIGHT * np.maximum(abs(solution.point), abs(block.start)))
         bounds += [block.variable_names[column] for column in tight]
     named = [f"'{name}'" for name in dict.fromkeys(constraints)]
     parts = [f"the constraints {_listed(named, 12)}"] if named else []

@@ -15,6 +15,8 @@ _CRAWL = 1e-3
 """Below this radius, rounds that cannot be evaluated show a wall that the optimum lies behind."""
 _PATIENCE = 15
 """Rounds in a row that lower neither the objective, the violation nor the residual."""
+_LONGEST_APPROACH = 60
+"""Rounds in a row with the constraints out of reach, after which joint steps are the better bet."""
 _PROGRESS, _APPROACH = 0.9, 0.99
 """The share of itself that a violation or a residual has to get below, and one out of reach."""
 _AT_REST = 1e-4
@@ -28,7 +30,7 @@ class Progress:
         self._session = session
         self._objective = self._violation = self._residual = np.inf
         self._failed: Round | None = None
-        self._radius, self._failures = 0.0, 0
+        self._radius, self._failures, self._approach = 0.0, 0, 0
         self.idle = 0
 
     def note(self, record: Round, plan: Plan, funnel: Funnel) -> None:
@@ -40,6 +42,8 @@ class Progress:
         self._failures *= radius < _CRAWL
         resting = violation - plan.left < _AT_REST * min(plan.length, 1.0) * violation
         resting &= plan.restoring and not record.accepted
+        self._approach = (self._approach + 1) * (plan.relaxed or not record.accepted)
+        resting |= self._approach > _LONGEST_APPROACH and self._session.settings.joint_steps
         if resting or max(self.idle, self._failures) > _PATIENCE or radius < _SMALLEST_RADIUS:
             if self._failed and self._failed.number > record.number - _PATIENCE:
                 raise Halt(Status.EVALUATION_FAILED, evidence=self._failed)
