@@ -137,12 +137,13 @@ class _Run:
         remaining = recoveries()
         while halt.status in _STUCK and (recovery := next(remaining, None)):
             instead, variables, bold, self._patience = recovery
+            kept = self.best
             if not self._is_out_of_patience():
                 with suppress(Halt):
                     session.begin(variables, bold)
                     halt = self._until_stuck(instead)
-            if halt.status is Status.UNBOUNDED and self.is_apart():
-                halt = first
+            if halt.status is Status.UNBOUNDED:  # the recovery has diverged, and the method did not
+                halt, self.best = first, kept
         # A recovery that got nowhere, or that ran out of rounds, does not change the diagnosis.
         gained = was_apart and not self.is_apart()
         if reached and self.best and not was_apart:

@@ -115,7 +115,7 @@ class Search:
             self._memory.multipliers = leash.multipliers
         self._slopes = penalty.multipliers
         self._prices = np.zeros(len(self._block.constraint_lower))
-        self._failure = ""
+        self._failure, self._goes_on = "", True
 
     def scales(self, point: Array) -> tuple[Array, Array, float]:
         """Return the sizes of the variables, the constraints and the objective at `point`."""
@@ -131,7 +131,8 @@ class Search:
         """Optimize from `point`. Raises `EvaluationError` only if that cannot be evaluated."""
         evaluator, start, leash = self._evaluator, point, self._leash
         best, idle, close, status, error = np.inf, 0, 0, SolveStatus.UNFINISHED, np.inf
-        for _ in range(leash.steps if leash else 100 + 2 * len(point)):
+        for left in reversed(range(leash.steps if leash else 100 + 2 * len(point))):
+            self._goes_on = bool(left) or not leash  # else the master may never need the slopes
             tangent = _Tangent(evaluator, point, evaluator.learn(point, self.weighting()))
             planes, radii = 0 * tangent.room, np.full(len(point), self._radius)
             if leash:
@@ -259,7 +260,7 @@ class Search:
                 if kinks.hunt(self._evaluator, tangent.point, point, self._unit):
                     return tangent.point
                 gain = self._gain_by_slopes(tangent, point, start, gain)
-            if gain >= wanted and (self._try(point, derivatives=True) is not None):
+            if gain >= wanted and (self._try(point, derivatives=self._goes_on) is not None):
                 self._stride = share * length
                 if share < 1:
                     self._radius = max(1.5 * share * length, 0.1 * self._radius)

@@ -79,5 +79,5 @@ def proportional(matrix: Matrix, lower: Array, upper: Array, reach: Array) -> Ar
         np.insert(limits[0], width, 0.0),
         np.insert(limits[1], width, worst / zoom),
     )
-    program.solve(np.append(np.zeros(width), -1.0))
-    return np.clip(zoom * program.last_point[:width], low[:width], high[:width])
+    found = program.estimate(np.append(np.zeros(width), -1.0))
+    return np.clip(zoom * found[:width], low[:width], high[:width])

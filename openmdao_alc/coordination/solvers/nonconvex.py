@@ -150,6 +150,8 @@ class _Reduced:
         basic = np.flatnonzero(~free & ~equal[:width])
         self._limits = np.concatenate([self._free, basic, width + np.flatnonzero(rows)])
         self._basis = basis = self._null_basis(dense)
+        if dense and sparse.issparse(hessian) and hessian.size > _LEAST_FILLED * width**2:
+            hessian = hessian.toarray()
         if not dense:
             hessian, matrix = sparse.csr_array(hessian), sparse.csr_array(matrix)
         stack = np.vstack if dense else partial(sparse.vstack, format="csr")

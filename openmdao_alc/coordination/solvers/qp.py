@@ -19,6 +19,8 @@ from ..data.structure import Array
 _DAQP_EQUALITY = 5
 _DAQP_INFEASIBLE = -1
 _DAQP_INFINITY = 1e30
+_ROUGH = 1e-5
+"""The accuracy of an estimate."""
 _FAR, _NO_LIMIT = 1e4, 1e10
 """A limit that is so far off costs an interior-point method digits, and then makes it fail."""
 
@@ -107,6 +109,15 @@ class SparseProgram:
     def last_point(self) -> Array:
         """Where the last solve ended, whether or not that is the minimum."""
         return np.nan_to_num(self._solver.result.x)
+
+    def estimate(self, gradient: Array) -> Array:
+        """Return a point near the minimum, for a fraction of the work."""
+        settings = self._solver.settings
+        settings.iterative_refinement_always_enabled = False
+        settings.eps_abs = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _ROUGH
+        self._solver.update(c=gradient)
+        self._solver.solve()
+        return self.last_point
 
     def solve(self, gradient: Array) -> Minimum | None:
         """Return the minimum, or None if none was found, which mostly means that there is none."""

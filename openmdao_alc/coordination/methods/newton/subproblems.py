@@ -17,7 +17,7 @@ from .funnel import FIRST_RADIUS, Funnel
 from .master import Plan
 
 _STEPS = 2
-"""The cap on a subproblem's steps in one round."""
+"""The cap on a subproblem's steps in one round. Far from feasible, it is one after they stray."""
 _MENDING = 0.1
 """The factor on their tolerance where the round would be lost without their steps."""
 _STIFFNESS = 5.0
@@ -41,6 +41,7 @@ class Subproblems:
 
     def __init__(self, session: Session, funnel: Funnel) -> None:
         self._session, self._funnel, blocks = session, funnel, session.decomposition.blocks
+        self._strayed = False
         self._firmness = self._least_firmness = np.repeat(
             [_MASTER_FIRMNESS if block.in_master else 1.0 for block in blocks],
             [len(block.links) for block in blocks],
@@ -71,11 +72,12 @@ class Subproblems:
         enough = max(forcing, 0.3 * session.tol, session.floor.stationarity)
         enough *= session.scales.unit / session.objective_size
         enough *= 1.0 if funnel.accepts(plan, predicted) else _MENDING
+        steps = 1 if plan.relaxed and self._strayed else _STEPS
         stride, tasks = min(plan.length, 1.0) * funnel.caution, []
         for index, span in enumerate(session.decomposition.spans):
             columns = problem.columns[index]
             own = plan.multipliers[problem.width :][problem.constraints[index]]
-            leash = Leash(_STEPS, funnel.radius, np.append(plan.multipliers[columns], own), stride)
+            leash = Leash(steps, funnel.radius, np.append(plan.multipliers[columns], own), stride)
             start = predicted.variables[columns]
             tasks.append(Optimize(penalty.part(span), start, enough, session.objective_size, leash))
         solutions = [report.solution for report in session.run_all(tasks)]
@@ -84,6 +86,7 @@ class Subproblems:
         allowed = max(_GAMMA * funnel.violation(session.at), plan.length**2 / 3)
         allowed *= not plan.relaxed
         strayed = funnel.violation(corrected) > max(allowed, funnel.violation(predicted))
+        self._strayed = strayed
         gaps = np.abs(corrected.rows - predicted.rows)[problem.gaps] / session.link_sizes
         factors = np.where(strayed & (gaps > 0.1 * gaps.max(initial=0.0)), _FIRMER, _SOFTER)
         self._firmness = np.clip(self._firmness * factors, self._least_firmness, _FIRMEST)
