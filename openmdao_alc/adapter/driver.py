@@ -14,7 +14,7 @@ from .integers import save_discretes
 
 
 class AdaptedDriver(Driver):
-    """A constrained optimizer of one objective, over continuous variables on one process."""
+    """A constrained optimizer of one objective."""
 
     iter_count: int
     _knows_model = _has_fixed_coloring = _takes_integers = False
@@ -31,7 +31,7 @@ class AdaptedDriver(Driver):
         ):
             self.supports[feature] = True
         self.supports["integer_design_vars"] = self._takes_integers
-        self.supports["distributed_design_vars"] = False
+        self.supports["distributed_design_vars"] = True
         self.supports._read_only = True
         self._message = ""
 
@@ -163,7 +163,7 @@ def sizes_of_goals(driver: Driver) -> dict[str, list[int]]:
     sizes: dict[str, list[int]] = {}
     for declared in (driver._designvars, driver._responses):
         for name, meta in declared.items():
-            sizes.setdefault(name, []).append(int(meta["size"]))
+            sizes.setdefault(name, []).append(int(meta.get("global_size", meta["size"])))
     return sizes
 
 

@@ -11,6 +11,8 @@ from openmdao.components.interp_util.outofbounds_error import OutOfBoundsError
 
 from ..coordination.data.structure import EvaluationError
 
+_DIRECT_SOLVERS = ("openmdao.solvers.linear.direct", "openmdao.solvers.linear.petsc_direct_solver")
+
 
 class DomainError(EvaluationError):
     """A root, a logarithm or the like refused this point. Its `__cause__` is the model's error."""
@@ -35,7 +37,7 @@ def is_bad_point(error: BaseException | None) -> bool:
     if isinstance(error := original(error), om.AnalysisError | OutOfBoundsError):
         return True
     modules = [frame.f_globals.get("__name__") for frame in _frames(error)[-1:]]
-    return type(error) is RuntimeError and modules == [om.DirectSolver.__module__]
+    return type(error) is RuntimeError and any(m in _DIRECT_SOLVERS for m in modules)
 
 
 def blame_domain(raised: Exception, repeat: Callable[[], object]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..coordination.data.structure import Array, Indices
 from ..partition.graph import Component, ModelGraph, Variable, ancestors
 from .goals import Goal, read_goals
 from .integers import Integers
+from .solvers import iterates
 
 
 class Wiring(NamedTuple):
@@ -29,6 +30,11 @@ class Wiring(NamedTuple):
 
 class Model:
     """The user's model, with its graph. Components are in the graph's order."""
+
+    whole_run = 0
+    """In a stand-in for a model on several ranks: the run of the real one that it goes with."""
+    post_processing_error: Exception | None = None
+    """There too: what the real one's post-processing raised in that run."""
 
     def __init__(self, driver: om.Driver, integers: Collection[str] = ()) -> None:
         problem = driver._problem()
@@ -45,12 +51,18 @@ class Model:
         self.integers = Integers(driver, design, integers)
         self.design = [goal for goal in design if goal.name not in self.integers.names]
         """The continuous design variables."""
-        self._wiring = {name: self._read_wiring(name) for name in root._var_abs2meta["input"]}
+        sources = root._conn_global_abs_in2out
+        self._wiring = {
+            name: read_wiring(root, name, self.entries[sources[name]])
+            for name in root._var_abs2meta["input"]
+        }
 
         self.components = [s for s in self.systems.values() if isinstance(s, OpenMDAOComponent)]
+        self._index()
+
+    def _index(self) -> None:
         self.number_of = {c.pathname: number for number, c in enumerate(self.components)}
         self.graph = self._read_graph()
-
         self.jacobians: dict[str, object] = {}
         """The Jacobians whose approximations have been set up for the blocks, by component."""
         self.live_in: dict[str, set[int]] = defaultdict(set)
@@ -63,6 +75,22 @@ class Model:
     def outputs(self) -> Array:
         """The model's own flat vector of outputs, not a copy."""
         return self.root._outputs.asarray()
+
+    def run(self, driver: om.Driver) -> None:
+        """Run the whole model once."""
+        run_model(driver)
+
+    def iterates(self, group: str) -> bool:
+        """Tell whether a group has a solver that converges loops."""
+        return iterates(self.systems[group])
+
+    def drop_colorings(self, members: Iterable[int]) -> bool:
+        """Pass that request on for components that are stand-ins. Tell whether any had one."""
+        return False
+
+    def holds(self, group: str) -> bool:
+        """Tell whether all that is in a group is in this model's vector."""
+        return True
 
     def outputs_of(self, system: System) -> range:
         """Return the entries that a component or a group holds."""
@@ -120,24 +148,6 @@ class Model:
         except (KeyError, RuntimeError):
             return None
 
-    def _read_wiring(self, name: str) -> Wiring:
-        root = self.root
-        source = root._conn_global_abs_in2out[name]
-        entries = self.entries[source]
-        sources = np.arange(entries.start, entries.stop)
-        if hasattr(root, "get_conn_graph"):
-            picked = root.get_conn_graph().get_src_index_array(name)
-        elif (picked := root._var_abs2meta["input"][name]["src_indices"]) is not None:
-            picked = picked.shaped_array()  # before OpenMDAO 3.43
-        if picked is not None:
-            sources = sources[np.ravel(picked)]
-        units = root._var_abs2meta["output"][source]["units"]
-        wanted = root._var_abs2meta["input"][name]["units"]
-        factor, offset = 1.0, 0.0
-        if units and wanted and units != wanted:
-            factor, offset = unit_conversion(units, wanted)
-        return Wiring(sources, np.full(sources.size, factor), np.full(sources.size, offset))
-
     def _read_graph(self) -> ModelGraph:
         design = _entries_of(self.design)
         components = []
@@ -153,16 +163,39 @@ class Model:
             )
 
         root = self.root
-        names = {name: root._resolver.abs2prom(name, "output") for name in self.entries}
-        for target, source in root._conn_global_abs_in2out.items():
-            if source.startswith("_auto_ivc.") and source in names:
-                names[source] = root._resolver.abs2prom(target, "input")
+        names = known_names(root, self.entries)
         variables = [
             Variable(names[name], entries, root._var_abs2meta["output"][name]["units"])
             for name, entries in self.entries.items()
         ]
         responses = _entries_of([self.objective, *self.constraints])
         return ModelGraph(components, variables, design, responses)
+
+
+def read_wiring(root: om.Group, name: str, entries: range) -> Wiring:
+    """Return the wiring of one input, whose source has these `entries`."""
+    sources = np.arange(entries.start, entries.stop)
+    if hasattr(root, "get_conn_graph"):
+        picked = root.get_conn_graph().get_src_index_array(name)
+    elif (picked := root._var_abs2meta["input"][name]["src_indices"]) is not None:
+        picked = picked.shaped_array()  # before OpenMDAO 3.43
+    if picked is not None:
+        sources = sources[np.ravel(picked)]
+    units = root._var_allprocs_abs2meta["output"][root._conn_global_abs_in2out[name]]["units"]
+    wanted = root._var_abs2meta["input"][name]["units"]
+    factor, offset = 1.0, 0.0
+    if units and wanted and units != wanted:
+        factor, offset = unit_conversion(units, wanted)
+    return Wiring(sources, np.full(sources.size, factor), np.full(sources.size, offset))
+
+
+def known_names(root: om.Group, outputs: Iterable[str]) -> dict[str, str]:
+    """Return the names by which the user knows some outputs."""
+    names = {name: root._resolver.abs2prom(name, "output") for name in outputs}
+    for target, source in root._conn_global_abs_in2out.items():
+        if source.startswith("_auto_ivc.") and source in names:
+            names[source] = root._resolver.abs2prom(target, "input")
+    return names
 
 
 def _entries_of(goals: list[Goal]) -> frozenset[int]:

@@ -24,7 +24,8 @@ def groups_that_guess(model: Model, paths: Iterable[str]) -> list[str]:
     found = [
         group
         for group in {group for path in paths for group in ancestors(path)}
-        if overrides_method("guess_nonlinear", systems[group], om.Group)
+        if model.holds(group)
+        and overrides_method("guess_nonlinear", systems[group], om.Group)
         and any(iterates(systems[path]) for path in (group, *ancestors(group)))
     ]
     return sorted(found, key=lambda group: (-len(group), group))

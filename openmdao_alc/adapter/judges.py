@@ -131,6 +131,19 @@ class Judge:
         return any(b is not None and np.any(np.abs(outputs - b) <= near) for b in bounds)
 
 
+class SharedJudge(Judge):
+    """The judge of a solver on several ranks, each of which sees its own outputs only."""
+
+    def norm(self) -> float:
+        if len(self.system._outputs):
+            is_done = super().norm() == 0
+        else:
+            self.last, is_done, self.converged = self._measure(), True, True
+        all_done, all_converged = np.all(self.system.comm.allgather((is_done, self.converged)), 0)
+        self.converged = bool(all_converged)
+        return 0.0 if all_done else self.last
+
+
 class BrentJudge:
     """Brent's tolerances bound the state. Its residual only tells a root from a pole or a jump."""
 

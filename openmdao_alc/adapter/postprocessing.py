@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 from openmdao.core.system import System
 
 from ..coordination.data.structure import Array
-from .graph import Model
 
 _RUNS = ("_solve_nonlinear", "_apply_nonlinear")
 
@@ -20,9 +20,8 @@ class PostProcessing:
     It cannot just be skipped, since a solver above it runs it, and it may prepare files.
     """
 
-    def __init__(self, model: Model) -> None:
-        graph = model.graph
-        self._components = [model.components[n] for n in sorted(graph.varying - graph.needed)]
+    def __init__(self, components: Sequence[System]) -> None:
+        self._components = components
         self._failures: dict[System, tuple[Array, Exception | None]] = {}
 
     def __enter__(self) -> PostProcessing:

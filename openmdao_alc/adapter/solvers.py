@@ -12,7 +12,7 @@ from openmdao.core.system import System
 from openmdao.solvers.solver import NonlinearSolver, Solver
 
 from ..coordination.data.structure import Array, EvaluationError
-from .judges import BrentJudge, Judge
+from .judges import BrentJudge, Judge, SharedJudge
 
 
 class NotConverged(EvaluationError):
@@ -51,7 +51,7 @@ def solvers_to_watch(system: System) -> list[System]:
 def has_diverged(system: System) -> bool:
     """Tell whether an outermost solver within `system` has just ended far worse than it began."""
     if not iterates(system):
-        return any(map(has_diverged, system._subsystems_myproc))
+        return True in [has_diverged(inner) for inner in system._subsystems_myproc]  # collective
     solver = system._nonlinear_solver
     if not getattr(solver, "_norm0", None) or "atol" not in solver.options:
         return False
@@ -111,7 +111,7 @@ def converging(systems: Sequence[System]) -> Iterator[None]:
             solver = system._nonlinear_solver
             kind = type(solver)
             if kind._solve is NonlinearSolver._solve and kind.solve is NonlinearSolver.solve:
-                judges.append(Judge(system))
+                judges.append(Judge(system) if system.comm.size == 1 else SharedJudge(system))
             elif isinstance(solver, getattr(om, "BrentSolver", ())):
                 judges.append(BrentJudge(system))
             else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
@@ -131,18 +131,18 @@ class Unit:
                 vector._data.imag = 0.0
 
 
-def forget_linearizations(model: Model) -> None:
+def forget_linearizations(components: Iterable[System]) -> None:
     """Make every component build its Jacobian anew for whoever linearizes it next."""
-    for component in model.components:
+    for component in components:
         if component._has_approx:
             component._old_relevance = (None, None)
 
 
-class Snapshot:
-    """The model's values, and the flags that an interrupted run may leave behind."""
+class Values:
+    """A root group's values, and the flags that an interrupted run may leave behind."""
 
-    def __init__(self, model: Model) -> None:
-        self._root = root = model.root
+    def __init__(self, root: System) -> None:
+        self._root = root
         self._values = [vector.asarray(copy=True) for vector in root.get_nonlinear_vectors()]
         self._restore_discretes = save_discretes(root)
 
@@ -156,3 +156,16 @@ class Snapshot:
         for vector, values in zip(root.get_nonlinear_vectors(), self._values, strict=True):
             vector._data[:] = values
         self._restore_discretes()
+
+
+class Snapshot(Values):
+    """Those of a model, with the run of the real one that they belong to if it is a stand-in."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.root)
+        self._model, self._whole_run = model, model.whole_run
+
+    def restore(self) -> None:
+        """Put the model back as it was."""
+        super().restore()
+        self._model.whole_run = self._whole_run

@@ -15,7 +15,7 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from ..adapter.goals import refuse_unsupported
-from ..adapter.graph import Model, run_model
+from ..adapter.graph import Model
 from ..adapter.postprocessing import PostProcessing
 from ..adapter.solvers import has_diverged, remnants, solvers_to_watch, start_afresh
 from ..adapter.system import Snapshot, forget_linearizations
@@ -56,7 +56,8 @@ class Assembly:
     functions, so these can still be used afterwards.
 
     `general` names linking components that must not be taken for affine. With another
-    `gradient_method` than OpenMDAO's, no block uses its components' partials.
+    `gradient_method` than OpenMDAO's, no block uses its components' partials. A `model` that is
+    given serves in place of the driver's own.
     """
 
     def __init__(
@@ -70,10 +71,11 @@ class Assembly:
         has_run: bool = False,
         gradient_method: str = "openmdao",
         integers: Sequence[str] = (),
+        model: Model | None = None,
     ) -> None:
-        self._integers = integers
+        self._integers, self._given_model = integers, model
         self._driver, self._wanted, self._couplings = driver, partition, couplings
-        self._max_link_size, self._general, self._has_run = max_link_size, general, has_run
+        self._max_link_size, self.general, self._has_run = max_link_size, general, has_run
         self._all_differenced = gradient_method != "openmdao"
         self._with_hidden_paths: set[str] = set()
         self._totals: dict[int, Sum] = {}
@@ -82,9 +84,10 @@ class Assembly:
 
     def __enter__(self) -> Assembly:
         refuse_unsupported(self._driver)
-        self.model = Model(self._driver, self._integers)
-        self._snapshot = Snapshot(self.model)
-        self.post_processing = PostProcessing(self.model).__enter__()
+        self.model = model = self._given_model or Model(self._driver, self._integers)
+        self._snapshot = Snapshot(model)
+        unneeded = sorted(model.graph.varying - model.graph.needed)
+        self.post_processing = PostProcessing([model.components[n] for n in unneeded]).__enter__()
         try:
             self._decompose()
         except BaseException as error:
@@ -94,7 +97,7 @@ class Assembly:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self.post_processing.__exit__()
-        forget_linearizations(self.model)
+        forget_linearizations(self.model.components)
         if error is not None:
             self._snapshot.restore()
 
@@ -158,6 +161,10 @@ class Assembly:
         paths = hidden_paths(self.model, self._built)
         as_run.restore()
         return paths
+
+    def domain_error(self) -> Exception | None:
+        """Return an error of the model's own that has failed a point in this process."""
+        return next(filter(None, (program.domain_error for program in self._built.programs)), None)
 
     def probe_costs(self) -> list[Cost]:
         """Return what each block has spent outside the coordination."""
@@ -247,7 +254,7 @@ class Assembly:
 
         @cache
         def is_affine(members: tuple[int, ...]) -> bool:
-            if any(model.graph.components[number].path in self._general for number in members):
+            if any(model.graph.components[number].path in self.general for number in members):
                 return False
             return looks_affine(model, bounds, members)
 
@@ -255,14 +262,14 @@ class Assembly:
             knots = {number: loops[number] for number in balances_among(model, bounds, loops)}
             partition = self._find_partition(lambda members: is_affine(tuple(members)), knots)
         partition, self._totals = lift_budgets(
-            model, bounds, partition, self._wanted or (), self._general
+            model, bounds, partition, self._wanted or (), self.general
         )
         self._build(partition, just_run)
         self._warn(partition)
 
     def _build(self, partition: Partition, just_run: Snapshot) -> None:
         model, self._partition = self.model, partition
-        self._formulation = Formulation(model, self._bounds, partition, self._general, self._totals)
+        self._formulation = Formulation(model, self._bounds, partition, self.general, self._totals)
         just_run.restore()  # the probes have moved some inputs
         every = {share.name for share in self._formulation.shares}
         differenced = every if self._all_differenced else self._with_hidden_paths
@@ -326,7 +333,7 @@ class Assembly:
         model, graph = self.model, self.model.graph
         before = model.outputs.copy()
         try:
-            run_model(self._driver)
+            model.run(self._driver)
             failed = not np.isfinite(model.outputs).all()
         except om.AnalysisError:
             failed = True
@@ -376,7 +383,7 @@ class Assembly:
 
     def _warn(self, partition: Partition) -> None:
         def warn(message: str) -> None:
-            if not self._general:  # else it has been said before
+            if not self.general:  # else it has been said before
                 om.issue_warning(message, prefix=self._driver.msginfo, category=om.DriverWarning)
 
         if partition.note:

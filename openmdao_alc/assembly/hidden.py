@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adapter.formulas import is_formula
 from ..adapter.graph import Model
-from ..adapter.solvers import iterates
 from ..coordination.data.structure import Array
 from ..partition.graph import ancestors
 from .build import Built
@@ -40,16 +40,20 @@ class HiddenPath(NamedTuple):
 
 def hidden_paths(model: Model, built: Built) -> list[HiddenPath]:
     """Return one writer for each block that has any. The model must stand at its start."""
-    return _Search(model, built).paths()
+    members = [[model.number_of[p] for p in block.systems] for block in built.layout.blocks]
+    hosts = Counter(number for numbers in members for number in numbers)
+    members = [[n for n in numbers if hosts[n] == 1] or numbers for numbers in members]
+    own = (model.components[number] for numbers in members for number in numbers)
+    if model.graph.apart and all(c.pathname in model.graph.apart or is_formula(c) for c in own):
+        return []  # the user's own run has them work at once, so none can wait for another's file
+    return _Search(model, built, members).paths()
 
 
 class _Search:
-    def __init__(self, model: Model, built: Built) -> None:
+    def __init__(self, model: Model, built: Built, members: list[list[int]]) -> None:
         self._model, self._built, self._outputs = model, built, model.outputs.copy()
         self._blocks, self._probes = built.decomposition.blocks, built.probes
-        members = [[model.number_of[p] for p in block.systems] for block in built.layout.blocks]
-        hosts = Counter(number for numbers in members for number in numbers)
-        self._members = [[n for n in numbers if hosts[n] == 1] or numbers for numbers in members]
+        self._members = members
         self._order = sorted(range(len(members)), key=lambda at: min(self._members[at]))
         self._as_run: dict[int, Array] = {}
         # Last to first, so that each is evaluated while the earlier ones are still at the start.
@@ -85,14 +89,14 @@ class _Search:
 
     def _changed_by_later(self) -> Iterable[int]:
         """Compare with the whole model's run each block that runs after some later one."""
-        systems, components = self._model.systems, self._model.components
+        components = self._model.components
         later_loops, later_first, found = set[str](), np.inf, []
         for at in reversed(self._order):
             members = self._members[at]
             groups = {group for n in members for group in ancestors(components[n].pathname)}
             if later_first < max(members) or not later_loops.isdisjoint(groups):
                 found.append(at)
-            later_loops.update(group for group in groups if iterates(systems[group]))
+            later_loops.update(group for group in groups if self._model.iterates(group))
             later_first = min(members)
         for at in reversed(found):
             if self._differ(at, self._in_whole_run(at), self._evaluate(at, moved=False)):

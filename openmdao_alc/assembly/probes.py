@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
-import openmdao.api as om
 
+from ..adapter.formulas import is_formula
 from ..adapter.graph import Model
 from ..coordination.data.structure import Array, Block, EvaluationError, Indices
 from ..evaluation.program import Program
@@ -22,8 +22,6 @@ NEARLY_ZERO = 1e-6
 """A start below this share of a variable's ``ref`` or span says nothing of its size."""
 COUPLING_FACTOR = 10.0
 """How far the user's own code is probed from a coupling's value, whose range nobody has stated."""
-_FORMULAS = (om.ExecComp, om.AddSubtractComp, om.MuxComp)
-"""Components that return whatever they are given, as a mesher or a time march may not."""
 
 
 @contextmanager
@@ -47,7 +45,7 @@ def probing(model: Model | None = None, entries: Indices | None = None) -> Itera
 
 def are_formulas(model: Model, members: Sequence[int]) -> bool:
     """Tell whether none of `members` runs code of the user's."""
-    return all(type(model.components[number]) in _FORMULAS for number in members)
+    return all(is_formula(model.components[number]) for number in members)
 
 
 def probe_bounds(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,27 +13,26 @@ from openmdao.core.driver import Driver
 
 from ..adapter.driver import (
     AdaptedDriver,
-    Cases,
     assigned_problem,
     check_starts,
     finish_setup,
     problem_of,
-    save_state,
     sizes_of_goals,
     write_scaling_report,
 )
-from ..adapter.recording import has_recorders, iteration_counts, set_iteration_counts
+from ..adapter.recording import has_recorders
 from ..adapter.relay import keep_off_disk
+from ..adapter.spread.survey import is_spread, wants_ranks
 from ..assembly.assembly import Assembly, refuse_unsupported
 from ..coordination.data.records import Cost, Halt, Outcome, Restart, Round, Status
 from ..coordination.data.settings import Settings
 from ..coordination.data.structure import Decomposition
 from ..coordination.local.tasks import Executor
 from ..coordination.loop import Method, coordinate
-from ..execution.mpi_site import site_for
+from ..execution.choice import site_for
 from ..execution.options import declare_execution_options
-from ..execution.ranks import do_without_petsc
 from ..execution.site import Job, Site, Venue
+from ..execution.world import do_without_petsc
 from ..partition.table import PartitionTable
 from ..reporting.case_file import Run
 from ..reporting.history import History
@@ -47,6 +45,7 @@ from .former import declare_former_options, warn_of_former_settings
 from .hotstart import PARTITION_RULES, Checkpoint, RecorderFiles
 from .journal import Journal
 from .options import declare_shared_options
+from .repartition import until_the_partition_holds
 from .result import CoordinationResult, conclude
 from .verification import WholeModel
 
@@ -141,12 +140,15 @@ class DecompositionDriver(AdaptedDriver):
             with self._site() as site:
                 self._method()
                 refuse_unsupported(self)
-                check_starts(self)
+                site.collectively(partial(check_starts, self))
                 warn_of_former_settings(self, self._has_coloring())
                 with ExitStack() as stack:
                     journal = self._optimize(site, stack)
                 if journal.failure:  # only now, so that the model keeps the best design
                     raise journal.failure
+                failed = self.result.exit_status == Status.EVALUATION_FAILED.name
+                if failed and site.is_a_job and (cause := self._assembled().domain_error()):
+                    raise cause  # so that the job's exit status shows it
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
             self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
@@ -168,9 +170,10 @@ class DecompositionDriver(AdaptedDriver):
         self._assembly = None
 
     def _before_recorders(self) -> None:
-        is_root = self._site().is_root
-        self._files.guard(problem_of(self), self.options["hotstart_file"], is_root)
-        if not is_root:
+        site, hotstart = self._site(), self.options["hotstart_file"]
+        if site.is_root or site.model_ranks == 1:  # else OpenMDAO knows which rank records what
+            self._files.guard(problem_of(self), hotstart, site.is_root)
+        if not site.is_root:
             master = self._subproblems.running_master()
             problems = self._subproblems.built() + ([master.problem] if master else [])
             keep_off_disk(self._subproblems.drivers(), problems)
@@ -184,7 +187,8 @@ class DecompositionDriver(AdaptedDriver):
         return value
 
     def _gives_each_rank_a_model(self) -> bool:
-        return bool(self.options["run_parallel"])
+        problem = assigned_problem(self)
+        return bool(self.options["run_parallel"] and problem and not wants_ranks(problem.model))
 
     def _refuse_unsupported(self) -> None:
         refuse_unsupported(self)
@@ -228,17 +232,17 @@ class DecompositionDriver(AdaptedDriver):
         `strayed` is a state that a subproblem has had on another root than the whole model.
         """
         options = self._partition_options()
+        model = site.model(self, options)
         with site.turn():
-            assembly = Assembly(self, **options, general=general, has_run=has_run)
+            assembly = Assembly(self, **options, general=general, has_run=has_run, model=model)
             stack.enter_context(assembly)
             if strayed is not None:
                 assembly.join_with_sources(strayed)
         while paths := site.on_root(assembly.find_hidden_paths):
             with site.turn():
                 assembly.join_hidden(paths)
-        if len(assembly.decomposition.blocks) > 1:  # the root alone has probed them
-            problem = problem_of(self)
-            set_iteration_counts(problem, site.on_root(partial(iteration_counts, problem)))
+        if len(assembly.decomposition.blocks) > 1:
+            site.align_iteration_counts()
         self._assembly, self._assembled_with = assembly, repr(options)
         self._subproblems.attach(problem_of(self), assembly)
         return assembly
@@ -248,6 +252,11 @@ class DecompositionDriver(AdaptedDriver):
         if self._assembly is not None and self._assembled_with == repr(self._partition_options()):
             return self._assembly
         finish_setup(self)
+        if is_spread(problem_of(self)):
+            with self._site() as site, ExitStack() as stack:
+                refuse_unsupported(self)
+                return self._assemble(site, stack)
+        refuse_unsupported(self)
         with self._site().aside(), ExitStack() as stack:
             return self._assemble(Site(problem_of(self), self.options), stack)  # this rank alone
 
@@ -257,49 +266,31 @@ class DecompositionDriver(AdaptedDriver):
             checkpoint = site.on_root(partial(self._files.read, sizes_of_goals(self)))
         general = checkpoint.general if checkpoint else frozenset()
         self.iter_count = max(self.iter_count, self._files.first_case())
-        journal = self._journal = Journal(self, stack.enter_context(Cases(self)), site.is_root)
+        journal = self._journal = Journal(self, stack.enter_context(site.cases(self)), site.is_root)
         assembly = self._assemble(site, stack, general)
-        if site.is_root:
-            write_scaling_report(self)
-        return_to_start = save_state(problem_of(self))
-        strayed: int | None = None
-        while True:
+        site.collectively(partial(write_scaling_report, self))
+        checkpoints = iter([checkpoint])  # it serves the first partition alone
+
+        def attempt(assembly: Assembly, settings: Settings) -> tuple[Outcome, WholeModel]:
             self._subproblems.check_drivers()
             self._check_master()
             limits = self._subproblems.limits()
-            decomposition, restart, checkpoint = self._begin(
-                site, assembly, limits, general, checkpoint, journal
-            )
+            begun = self._begin(site, assembly, limits, next(checkpoints, None), journal)
+            decomposition, restart, checkpoint = begun
             whole = WholeModel(self, assembly, settings.tol, limits)
             if not settings.maxiter:
-                outcome = self._stay_at_start(site, decomposition, whole)
-                break
+                return self._stay_at_start(site, decomposition, whole), whole
             outcome = self._coordinate(
                 site, decomposition, settings, restart, checkpoint, journal, whole
             )
-            settings = replace(settings, maxiter=settings.maxiter - outcome.rounds)
-            can_repeat = settings.maxiter > 0 and outcome.status is not Status.TIME_LIMIT
-            has_strayed = strayed is None and whole.strayed is not None
-            if outcome.best is None:
-                return_to_start()
-            elif outcome.status is not Status.SUCCESS and not (
-                can_repeat and (has_strayed or whole.broken_affine)
-            ):
-                with site.turn():
-                    outcome = whole.conclude(outcome, outcome.best, journal.fragile())
-            if not (can_repeat and (has_strayed or whole.broken_affine - general)):
-                break
-            if has_strayed:
-                strayed = whole.strayed
-                journal.say("\nA subproblem found another root. Going on from the whole model's.\n")
-            else:
-                names = ", ".join(sorted(whole.broken_affine))
-                journal.say(f"\nNot affine after all, so going into the master: {names}\n")
-            if not whole.was_asked:
-                return_to_start()  # the false prediction may have led anywhere
-            general, checkpoint = general | whole.broken_affine, None
-            assembly = self._assemble(site, stack, general, has_run=True, strayed=strayed)
+            return outcome, whole
 
+        def reassemble(general: frozenset[str], strayed: int | None) -> Assembly:
+            return self._assemble(site, stack, general, has_run=True, strayed=strayed)
+
+        outcome, whole = until_the_partition_holds(
+            assembly, settings, attempt, reassemble, site, journal
+        )
         self._subproblems.hold(outcome.best)
         if outcome.best is not None or not self.options["maxiter"]:
             self.result.objective = whole.objective()
@@ -349,7 +340,6 @@ class DecompositionDriver(AdaptedDriver):
         site: Site,
         assembly: Assembly,
         limits: list[Limit],
-        general: frozenset[str],
         checkpoint: Checkpoint | None,
         journal: Journal,
     ) -> tuple[Decomposition, Restart | None, Checkpoint | None]:
@@ -359,7 +349,7 @@ class DecompositionDriver(AdaptedDriver):
         """
         decomposition, restart = narrowed(assembly.decomposition, assembly.layout, limits), None
         self._check(decomposition)
-        header = self._header(assembly, decomposition, general)
+        header = self._header(assembly, decomposition) | {"ranks": site.model_ranks}
         if checkpoint:
             if checkpoint.fits_by_name_only(header):
                 checkpoint = checkpoint.by_name(decomposition, header)
@@ -371,15 +361,13 @@ class DecompositionDriver(AdaptedDriver):
         journal.charge(site.on_root(assembly.probe_costs))
         return decomposition, restart, checkpoint
 
-    def _header(
-        self, assembly: Assembly, decomposition: Decomposition, general: frozenset[str]
-    ) -> Record:
+    def _header(self, assembly: Assembly, decomposition: Decomposition) -> Record:
         described = assembly.describe()
         return describe_problem(decomposition, assembly.layout) | {
             "driver": type(self).__name__,
             "method": self._method()[0],
             "tol": self.options["tol"],
-            "general": sorted(general),
+            "general": sorted(assembly.general),
             "sizes": sizes_of_goals(self),
             "rules": PARTITION_RULES,
             "joins": assembly.joins,

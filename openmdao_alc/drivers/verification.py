@@ -10,7 +10,6 @@ import numpy as np
 from openmdao.core.driver import Driver
 
 from ..adapter.failures import is_bad_point
-from ..adapter.graph import run_model
 from ..adapter.solvers import converging, solvers_to_watch
 from ..assembly.assembly import Assembly
 from ..assembly.states import states_of
@@ -77,7 +76,9 @@ class WholeModel:
             model.outputs[:] = from_blocks  # which also clears what the failure left elsewhere
             self._assembly.write_design(points, design)
             error = self._try(nullcontext())
-        self._post_processing_error = self._assembly.post_processing.reveal()
+        self._post_processing_error = (
+            self._assembly.post_processing.reveal() or model.post_processing_error
+        )
         self._has_failed = error is not None
         if error:
             return f"the whole model fails at this design: {error}"
@@ -90,7 +91,7 @@ class WholeModel:
         self._runs += 1
         try:
             with context:
-                run_model(self._driver)
+                self._model.run(self._driver)
         except Exception as error:
             if not (isinstance(error, EvaluationError) or is_bad_point(error)):
                 raise

@@ -101,6 +101,12 @@ class Program:
         self._accepted: Run | None = None
         self._fingerprints: list[bytes] = []
         self._uncolored: dict[int, Differencing] = {}
+        self._has_told_pieces = False
+        self.domain_error: Exception | None = None
+        """The last error of the model's own that was taken for a failed point."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"domain_error": None}  # not every exception can be pickled
 
     def values(self, point: Array) -> Array:
         """Return the responses at `point`."""
@@ -109,6 +115,11 @@ class Program:
     def trial(self, point: Array) -> Array:
         """Return the responses at `point`, finite or not, and do not remember the run."""
         return self._evaluate(point, self._states, may_be_start=False)
+
+    def run_from(self, point: Array, guesses: Array) -> Array:
+        """Return the values of all its `entries` at `point`, found from these `guesses`."""
+        self._run(point, guesses)
+        return self._runs[0].values
 
     def accept(self, point: Array) -> None:
         """Start all later runs from the states at `point`. If it is recent, nothing is run."""
@@ -141,6 +152,7 @@ class Program:
         except DomainError as error:
             if may_be_start or not self._runs_where_it_ran():
                 raise error.__cause__ from error.__cause__.__cause__
+            self.domain_error = error.__cause__
             raise
         rows, slots, weights = self._terms
         return np.bincount(rows, weights * values[slots], len(self._constants)) + self._constants
@@ -203,6 +215,9 @@ class Program:
 
         A coloring is sampled at the start, so it lacks the entries that happen to vanish there.
         """
+        if not self._has_told_pieces and self._frame.model.drop_colorings(self._frame.members):
+            self._has_told_pieces = True
+            return True
         if self._uncolored or not (found := colored_components(self._frame)):
             return False
         self._do_without(found)

@@ -64,7 +64,7 @@ def first_out_of_order(model: Model) -> tuple[str, str] | None:
             if source > number:
                 early, late = graph.components[number].path, graph.components[source].path
                 above = set(ancestors(early)).intersection(ancestors(late))
-                if not any(iterates(model.systems[group]) for group in above):
+                if not any(map(model.iterates, above)):
                     return early, late
     return None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -45,12 +45,15 @@ class Crew(Protocol):
 class Dispatcher:
     """An `Executor` whose subproblems live with a crew. `home` has this process's copies."""
 
-    def __init__(self, home: Host, crew: Crew) -> None:
+    def __init__(self, home: Host, crew: Crew, owners: Sequence[int] | None = None) -> None:
+        """With `owners`, each block stays with the host that they give it."""
         self._home, self._crew = home, crew
         subproblems = home.subproblems
         self._owners = [index % crew.size for index in range(len(subproblems))]
         # A user's driver has a state of its own, which cannot follow its block.
         self._fixed = {index for index, sub in enumerate(subproblems) if sub.optimizer is not None}
+        if owners is not None:
+            self._owners, self._fixed = list(owners), set(range(len(owners)))
         self._trails = [Trail() for _ in subproblems]
         self._in_transit: set[int] = set()
         self._seconds = [0.0] * len(subproblems)

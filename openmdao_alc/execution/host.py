@@ -17,6 +17,7 @@ from ..coordination.data.records import Cost
 from ..coordination.local.subproblem import Subproblem
 from ..coordination.local.tasks import perform
 from .failure import Failure
+from .watchdog import Watchdog
 
 _UNSAVED_SECONDS = 0.1
 _WORK_PER_SAVE = 200.0
@@ -81,8 +82,11 @@ def save(subproblem: Subproblem) -> bytes:
 class Host:
     """Carries out orders. Every host has every subproblem, and keeps some of them up to date."""
 
-    def __init__(self, subproblems: Sequence[Subproblem], relay: Relay, durable: bool) -> None:
+    def __init__(
+        self, subproblems: Sequence[Subproblem], relay: Relay, watchdog: Watchdog, durable: bool
+    ) -> None:
         """A `durable` host saves its blocks now and then, so that it can be replaced."""
+        self._watchdog = watchdog
         self.subproblems, self.relay, self._durable = subproblems, relay, durable
         self._credit: dict[int, float] = defaultdict(lambda: -_UNSAVED_SECONDS)
 
@@ -93,6 +97,7 @@ class Host:
             with (
                 self.relay.catching(order.position) as cases,
                 warnings.catch_warnings(record=True) as caught,
+                self._watchdog.watching(order.round, place),
             ):
                 for index, trail in order.arriving.items():
                     self._catch_up(self.subproblems[index], trail)
@@ -101,7 +106,9 @@ class Host:
                 for index, task in order.tasks.items():
                     cases.clear()
                     caught.clear()
-                    answer, cost = perform(self.subproblems[index], pickle.loads(task), order.round)
+                    subproblem = self.subproblems[index]
+                    with self._watchdog.task(subproblem.block.name):
+                        answer, cost = perform(subproblem, pickle.loads(task), order.round)
                     warned = [
                         (Failure.of(w.message, place), w.filename, w.lineno)  # type: ignore[arg-type]
                         for w in caught

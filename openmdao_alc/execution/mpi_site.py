@@ -12,23 +12,19 @@ from typing import Any, TypeVar
 
 import openmdao.api as om
 
-from ..adapter.relay import Relay, output_vector
+from ..adapter.recording import iteration_counts, set_iteration_counts
+from ..adapter.relay import output_vector
+from ..adapter.spread.survey import wants_ranks
 from ..coordination.data.records import Halt, Round
 from .dispatcher import Dispatcher
 from .folders import PrivateFolder
 from .host import Host, import_states
+from .mail import Mail
 from .processes import Unavailable
-from .ranks import Mail, Ranks, answer, communicator
+from .ranks import Ranks, answer
 from .site import Job, Site, Venue
 
 T = TypeVar("T")
-
-
-def site_for(problem: om.Problem, options: om.OptionsDictionary) -> Site:
-    """Return the site that a driver's `options` ask for."""
-    if options["run_parallel"] and (comm := communicator(problem)).size > 1:
-        return MPISite(problem, options, comm)
-    return Site(problem, options)
 
 
 class MPISite(Site):
@@ -37,7 +33,7 @@ class MPISite(Site):
     def __init__(self, problem: om.Problem, options: om.OptionsDictionary, comm: Any) -> None:
         super().__init__(problem, options)
         self._comm, self.is_root = comm, comm.rank == 0
-        self._has_moved = False
+        self._has_moved, self.is_a_job = False, True
 
     def __enter__(self) -> Site:
         self._mail = Mail(self._comm)
@@ -89,19 +85,18 @@ class MPISite(Site):
                 self._move(stack)
             yield
 
+    def align_iteration_counts(self) -> None:
+        """Have every rank number its systems' cases on from rank 0, which alone has probed them."""
+        counts = self.on_root(lambda: iteration_counts(self._problem))
+        set_iteration_counts(self._problem, counts)
+
     def coordinate(self, job: Job, lead: Callable[[Venue], T]) -> T:
         """Call `lead` on rank 0 while the others serve it, and give every rank its value."""
-        host = Host(job.subproblems, Relay(self._problem, job.nested), durable=False)
+        host = self._host(job, durable=False)
         if not self.is_root:
             value: T = self._follow(job, host)
             return value
-        crew = Ranks(host, self._mail)
-        try:
-            self._refuse_shared_files(job)
-        except Unavailable as reason:
-            self._warn_of_serial(reason)
-            crew.size = 1
-        dispatcher = Dispatcher(host, crew)
+        dispatcher = self._dispatcher(job, host)
 
         def verify(round_: Round) -> str | None:
             self._tell("verify", (dispatcher.fetch_states(), round_))
@@ -111,6 +106,15 @@ class MPISite(Site):
         value = lead(Venue(dispatcher, verify, dispatcher.fetch_states))
         self._tell("outcome", (dispatcher.fetch_states(), value))
         return value
+
+    def _dispatcher(self, job: Job, host: Host) -> Dispatcher:
+        crew = Ranks(host, self._mail)
+        try:
+            self._refuse_shared_files(job)
+        except Unavailable as reason:
+            self._warn_of_serial(reason)
+            crew.size = 1
+        return Dispatcher(host, crew)
 
     def _follow(self, job: Job, host: Host) -> Any:
         while True:
@@ -138,10 +142,12 @@ class MPISite(Site):
                 f"{prefix}: workers cannot be combined with run_parallel on several ranks. "
                 "Leave workers at 1, and start more ranks."
             )
-        if self._problem.model.comm.size > 1:
-            raise ValueError(
-                f"{prefix}: the model was set up across several ranks, and each needs a whole one. "
-                "Assign the driver and set run_parallel before prob.setup()."
+        if (path := wants_ranks(self._problem.model)) and self.is_root:
+            om.issue_warning(
+                f"'{path}' has min_procs, and gets one rank, since each has a whole model. To give "
+                "it more, install petsc4py and leave out run_parallel.",
+                prefix=prefix,
+                category=om.DriverWarning,
             )
         names, values = output_vector(self._problem)
         root_names, root_values = self.on_root(lambda: (names, values))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import openmdao.api as om
 from threadpoolctl import threadpool_limits
 
+from ..adapter.driver import AdaptedDriver, Cases
+from ..adapter.graph import Model
 from ..adapter.relay import Relay
 from ..assembly.files import declared_files
 from ..coordination.data.records import Round
@@ -22,6 +24,7 @@ from .dispatcher import Dispatcher
 from .folders import Footprint, written_since
 from .host import Host
 from .processes import Processes, Unavailable
+from .watchdog import Watchdog
 
 T = TypeVar("T")
 Verify = Callable[[Round], str | None]
@@ -55,6 +58,10 @@ class Site:
         self._problem, self._options = problem, options
         self.is_root = bool(problem.comm.rank == 0)
         """Whether this is the one process that prints, records and reads the hot-start file."""
+        self.model_ranks = 1
+        """Across how many ranks the model is set up."""
+        self.is_a_job = False
+        """Whether the script runs on several ranks."""
         self._began = time.time()
         self._stack = ExitStack()
 
@@ -71,6 +78,22 @@ class Site:
         """Call `function` on the root, and give every process its value."""
         return function()
 
+    def collectively(self, function: Callable[[], None]) -> None:
+        """Call a `function` that reads the whole model, in as few processes as that takes."""
+        if self.is_root:
+            function()
+
+    def cases(self, driver: AdaptedDriver) -> AbstractContextManager[Cases]:
+        """Return the context that gives the driver's cases."""
+        return Cases(driver)
+
+    def model(self, driver: AdaptedDriver, options: Mapping[str, Any]) -> Model:
+        """Return the model to split by these options. Every process must call this."""
+        return Model(driver, options.get("integers") or ())
+
+    def align_iteration_counts(self) -> None:
+        """Make up for runs of systems that only the root has made."""
+
     def turn(self) -> AbstractContextManager:
         """Return the context in which every process that has a whole model may run it."""
         return nullcontext()
@@ -84,7 +107,7 @@ class Site:
         count = min(self._options["workers"], len(job.subproblems))
         with ExitStack() as stack:
             if count > 1:
-                home = Host(job.subproblems, Relay(self._problem, job.nested), durable=True)
+                home = self._host(job, durable=True)
                 try:
                     self._refuse_shared_files(job)
                     settings = self._options["start_method"], self._options["blas_threads"]
@@ -95,6 +118,12 @@ class Site:
             if count > 1:
                 return self._lead(Dispatcher(home, crew), job.verify, lead)
             return lead(Venue(SerialExecutor(job.subproblems), job.verify, lambda: None))
+
+    def _host(self, job: Job, durable: bool) -> Host:
+        return Host(job.subproblems, self._relay(job), Watchdog(time.time() - self._began), durable)
+
+    def _relay(self, job: Job) -> Relay:
+        return Relay(self._problem, job.nested)
 
     @staticmethod
     def _lead(dispatcher: Dispatcher, verify: Verify, lead: Callable[[Venue], T]) -> T:

@@ -55,7 +55,7 @@ def find_relays(cut: Cut, is_affine: Callable[[Sequence[int]], bool]) -> set[int
     relays: set[int] = set()
     for at in cut.order:
         node = cut.nodes[at]
-        is_lone = len(node.members) == 1 and not node.in_loop
+        is_lone = len(node.members) == 1 and not node.in_loop and node.name not in cut.graph.apart
         if is_lone and node.consumers and node.sources <= relays and is_affine(node.members):
             relays.add(at)
     return relays

@@ -39,6 +39,10 @@ class ModelGraph:
     variables: Sequence[Variable]
     design: frozenset[int]
     responses: frozenset[int]
+    apart: frozenset[str] = frozenset()
+    """The components that stand for systems to which a parallel group has given their own ranks."""
+    note: str = ""
+    """Why a component stands for a group that could not be taken apart, if one does."""
 
     def variable_of(self, entry: int) -> Variable:
         """Return the output that holds `entry`."""

@@ -74,6 +74,8 @@ class _Placement:
         for at, node in enumerate(self.nodes):
             if node.listed:
                 anchors[at] = "named in the partition option"
+            elif not self.graph.apart.isdisjoint(node.paths) and not self.cut.by_user:
+                anchors[at] = "has MPI ranks of its own"
             elif node.in_loop:
                 anchors[at] = "is in a coupling loop"
             elif node.own and not (len(node.sources) > 1 and self.is_affine(node.members)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 
@@ -19,6 +19,8 @@ NEARLY_ALL = 0.8
 """A subproblem with this part of all the subproblems' values is opened in its turn."""
 TRIMMED = 0.9
 """If this much of it is still in one piece, opening it has gained nothing."""
+WIDEST_BETWEEN_RANKS = 500
+"""A child of a parallel group with more couplings than this is not split off for its ranks."""
 _NO_TWO = "no two of its systems have design variables of their own or form a coupling loop"
 
 
@@ -30,7 +32,7 @@ def find_partition(
 ) -> Partition:
     """Return the partition that the user has `wanted`, or else the first good one from the top."""
     if wanted is None:
-        partition = _search(graph, is_affine, knots)
+        partition = _by_ranks(graph, is_affine) or _search(graph, is_affine, knots)
     else:
         partition = place(_cut_as_wanted(graph, knots, wanted), is_affine)
         if len(partition.subproblems) == 1:
@@ -38,9 +40,29 @@ def find_partition(
     return replace(partition, decisions=[*partition.decisions, *_idle_systems(graph)])
 
 
+def _by_ranks(graph: ModelGraph, is_affine: IsAffine) -> Partition | None:
+    """Return the partition that follows the user's parallel groups, if it can be coordinated."""
+    if not graph.apart:
+        return None
+    partition = place(Cut(graph, _systems_beside(graph, graph.apart), {}), is_affine, inner=True)
+    couplings = [len(linked - graph.design) for linked in partition.linked]
+    return partition if len(couplings) > 1 and max(couplings) <= WIDEST_BETWEEN_RANKS else None
+
+
+def _systems_beside(graph: ModelGraph, paths: Iterable[str]) -> dict[str, list[int]]:
+    """Return the live components of `paths`, and of the largest systems that hold none of them."""
+    opened = {group for path in paths for group in ancestors(path)}
+    systems: dict[str, list[int]] = {}
+    for number in sorted(graph.live):
+        path = graph.components[number].path
+        top = next(p for p in reversed([path, *ancestors(path)]) if p not in opened)
+        systems.setdefault(top, []).append(number)
+    return systems
+
+
 def _search(graph: ModelGraph, is_affine: IsAffine, knots: Knots) -> Partition:
     """Go down until the model splits, and then into a subproblem that is nearly all of it."""
-    note = _NO_TWO
+    note = graph.note or _NO_TWO
     if knots:
         note = f"'{graph.components[min(knots)].path}' needs its whole loop to find its state"
     depths = dict.fromkeys(sorted(graph.live), 0)
@@ -190,14 +212,7 @@ def _idle_systems(graph: ModelGraph) -> Iterator[Decision]:
 
 def _cut_as_wanted(graph: ModelGraph, knots: Knots, wanted: Mapping[str, Sequence[str]]) -> Cut:
     """Return the cut at the user's systems, and at the largest systems that hold none of them."""
-    owner = _check_paths(graph, wanted)
-    opened = {group for path in owner for group in ancestors(path)}
-    systems: dict[str, list[int]] = {}
-    for number in sorted(graph.live):
-        path = graph.components[number].path
-        top = next(p for p in reversed([path, *ancestors(path)]) if p not in opened)
-        systems.setdefault(top, []).append(number)
-
+    systems = _systems_beside(graph, _check_paths(graph, wanted))
     listed = {name: [path for path in paths if path in systems] for name, paths in wanted.items()}
     for name, paths in listed.items():
         if not paths:

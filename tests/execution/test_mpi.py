@@ -1,54 +1,25 @@
 """Real runs under mpiexec, on loopback. The scenes are in on_ranks.py."""
 
-import json
-import os
-import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
-from execution.parts import bits, cases, environment, living, solve, squares
+from execution.launching import launch
+from execution.parts import bits, cases, solve, squares
 
 from openmdao_alc import read_history
 
-MPIEXEC = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
-LOOPBACK = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo"]
+SCRIPT = "on_ranks.py"
 SAME_AS_SERIAL = ["optima", "iteration_limit", "own_starts"]
 SCENES = ["resumed", "printing", "external", "absolute_paths", "hidden_path", "errors", "refusals"]
 
 
-def launch(folder, ranks, scenes, **variables):
-    if MPIEXEC is None:
-        if os.environ.get("ALC_REQUIRE_MPI"):
-            pytest.fail("there is no mpiexec beside this Python")
-        pytest.skip("needs `pip install mpi4py mpich`")
-    script = Path(__file__).with_name("on_ranks.py")
-    job = psutil.Popen(
-        [MPIEXEC, *LOOPBACK, "-n", str(ranks), sys.executable, script, *scenes],
-        cwd=folder,
-        env=environment(UCX_TLS="self,sm", FI_PROVIDER="shm", **variables),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-    try:
-        job.printed, job.errors = job.communicate(timeout=300)
-    except subprocess.TimeoutExpired:
-        for process in living([*job.children(recursive=True), job]):
-            process.kill()
-        raise
-    job.folder = folder
-    job.seen = [json.loads(path.read_text()) for path in sorted(folder.glob("rank*.json"))]
-    return job
-
-
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    job = launch(tmp_path_factory.mktemp("ranks"), 2, SAME_AS_SERIAL + SCENES, OPENMDAO_USE_MPI="0")
+    job = launch(
+        tmp_path_factory.mktemp("ranks"), 2, SCRIPT, SAME_AS_SERIAL + SCENES, OPENMDAO_USE_MPI="0"
+    )
     assert (job.returncode, len(job.seen)) == (0, 2), job.errors
     return job
 
@@ -117,14 +88,14 @@ def test_refusals_reach_every_rank(job):
 
 
 def test_more_ranks_than_subproblems(tmp_path, scenes):
-    job = launch(tmp_path, 3, ["idle_ranks"], OPENMDAO_USE_MPI="0")
+    job = launch(tmp_path, 3, SCRIPT, ["idle_ranks"], OPENMDAO_USE_MPI="0")
     serial = scenes.idle_ranks()
     assert len(serial["evaluations"]) == 2
     assert [seen["idle_ranks"] for seen in job.seen] == [serial] * 3, job.errors
 
 
 def test_a_problem_on_all_ranks_gets_a_whole_model_on_each(tmp_path):
-    job = launch(tmp_path, 2, ["world_problem", "plain_script"])
+    job = launch(tmp_path, 2, SCRIPT, ["world_problem", "plain_script"])
     serial = bits(solve(squares()))
     assert job.seen == [{"world_problem": serial, "plain_script": [serial] * 2}] * 2, job.errors
     assert read_history(tmp_path / "world.sql").exit_status == "SUCCESS"
@@ -135,7 +106,7 @@ def test_a_problem_on_all_ranks_gets_a_whole_model_on_each(tmp_path):
     [("uncaught_before_the_run", "unable to open"), ("uncaught_in_a_round", "no mesh")],
 )
 def test_an_uncaught_error_ends_the_job(tmp_path, scene, message):
-    job = launch(tmp_path, 2, [scene], OPENMDAO_USE_MPI="0")
+    job = launch(tmp_path, 2, SCRIPT, [scene], OPENMDAO_USE_MPI="0")
     assert job.returncode != 0
     assert message in job.errors
 

@@ -99,11 +99,12 @@ def newton():
     return om.NewtonSolver(solve_subsystems=False, atol=1e-12, rtol=1e-14, maxiter=30, iprint=-1)
 
 
-def build(seed, mode=None):
+def build(seed, mode=None, parallel=False):
     """Return a Problem that is set up and holds its start, and its number of disciplines.
 
     References need mode="fwd". On these mixes of units and scaling, OpenMDAO 3.45's own totals
-    disagree with finite differences in reverse mode, and with an assembled Jacobian.
+    disagree with finite differences in reverse mode, and with an assembled Jacobian. With
+    `parallel`, the same disciplines are the children of a ParallelGroup.
     """
     random = np.random.default_rng(seed)
 
@@ -115,12 +116,13 @@ def build(seed, mode=None):
 
     count, feedback = int(random.integers(2, 5)), pick(True, False)
     model = om.Group()
-    wrapped = pick(True, False, False)
-    parent = model.add_subsystem("inner", om.Group(), promotes=["*"]) if wrapped else model
+    wrapped = pick(True, False, False) or parallel
+    inner = om.ParallelGroup() if parallel else om.Group()
+    parent = model.add_subsystem("inner", inner, promotes=["*"]) if wrapped else model
     promoted = pick(True, False)
     if not promoted:
         source = om.IndepVarComp("z", np.zeros(3), units="m")
-        pick(model, parent).add_subsystem("given", source, promotes=["z"])
+        pick(model, model if parallel else parent).add_subsystem("given", source, promotes=["z"])
     model.options["auto_order"] = parent.options["auto_order"] = True
 
     styles, starts = [], {}
@@ -165,12 +167,16 @@ def build(seed, mode=None):
     starts["z"] = random.uniform(-0.1, 0.1, 3)
     _add_linking_functions(model, count, random, pick, scaling)
 
-    holder = pick(model, parent)
+    holder = pick(model, model if parallel else parent)
     if "implicit" in styles or (feedback and pick(True, False)):
         holder.nonlinear_solver = newton()
     elif feedback:
         holder.nonlinear_solver = om.NonlinearBlockGS(atol=1e-13, rtol=1e-14, maxiter=99, iprint=-1)
+    elif parallel:
+        holder.nonlinear_solver = om.NonlinearBlockGS(atol=1e-13, rtol=1e-14, maxiter=9, iprint=-1)
     holder.linear_solver = om.DirectSolver(assemble_jac=False)
+    if parallel:
+        holder.linear_solver = om.PETScKrylov(atol=0.0, rtol=1e-8, maxiter=60, iprint=-1)
 
     prob = om.Problem(model, reports=False)
     drawn = pick("auto", "fwd", "rev")

@@ -1,0 +1,1 @@
+"""A model that OpenMDAO has set up across several MPI ranks."""
