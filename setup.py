@@ -45,6 +45,7 @@ setup(
             "collaborativedriver = openmdao_alc:CollaborativeDriver",
             "penaltydecompositiondriver = openmdao_alc:PenaltyDecompositionDriver",
             "constraintmargindriver = openmdao_alc:ConstraintMarginDriver",
+            "bliss2000driver = openmdao_alc:BLISS2000Driver",
         ],
         "openmdao_command": ["alc = openmdao_alc.command.main:register"],
         "openmdao_report": ["alc = openmdao_alc.reporting.plugin:register"],
