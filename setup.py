@@ -7,6 +7,7 @@ PACKAGE = Path(__file__).parent / "openmdao_alc" / "__init__.py"
 PLOT = ["matplotlib>=3.7"]
 MPI = ["mpi4py"]
 TEST = ["pytest", "pytest-xdist", "dymos", "openaerostruct", "pandas", "nbclient", "ipykernel"]
+TEST += ["pydoe"]  # for SimpleGADriver
 DOCS = ["sphinx", "myst-parser", "furo"]
 
 setup(

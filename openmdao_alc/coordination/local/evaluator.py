@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..data.matrices import Entries
 from ..data.records import Cost
-from ..data.structure import Array, Block, EvaluationError, Indices
+from ..data.structure import Array, Block, EvaluationError
 from .memory import Memory
-from .roundoff import above_roundoff
 
 _KEPT_VALUES = 200
 _KEPT_JACOBIANS = 6
-_DIFFERENCE_STEP = 1e-5
 
 
 class Evaluator:
@@ -119,39 +116,8 @@ class Evaluator:
         return jacobian
 
     def _difference(self, point: Array) -> Array:
-        """Return second-order differences that stay within the bounds."""
-        block, sizes = self.block, self.sizes_at(point)
-        centre, rows, spans = self.values(point), block.computed_rows, block.upper - block.lower
-        jacobian = np.zeros((len(centre), len(point)))
-        steps = np.minimum(_DIFFERENCE_STEP * sizes, spans / 4)
-        for index in np.flatnonzero(steps).tolist():
-            jacobian[:, index] = self._column(point, centre, index, steps[index])
-            jacobian[rows, index] = above_roundoff(
-                jacobian[rows, index],
-                centre[rows],
-                steps[index],
-                spans[index],
-                partial(self._column, point, centre, index, rows=rows),
-            )
-        return jacobian
-
-    def _column(
-        self,
-        point: Array,
-        centre: Array,
-        index: int,
-        step: float,
-        rows: Indices | slice = slice(None),
-    ) -> Array:
-        block, move = self.block, np.zeros(len(point))
-        if point[index] + step > block.upper[index]:
-            step = -step
-        move[index] = step
-        ahead = self.values(point + move)
-        if block.lower[index] <= point[index] - step <= block.upper[index]:
-            return (ahead - self.values(point - move))[rows] / (2 * step)
-        further = self.values(point + 2 * move)
-        return (4 * (ahead - centre) - (further - centre))[rows] / (2 * step)
+        """Return the derivatives from values alone. A block with `differences` says how."""
+        raise NotImplementedError
 
 
 def _keep(cache: dict[bytes, Any], key: bytes, item: Any, limit: int) -> None:

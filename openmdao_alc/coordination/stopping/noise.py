@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.stacked import Stacked
 from ..data.structure import Array, EvaluationError
+from ..local.scatter import deviations, grid_of
 from ..local.subproblem import Subproblem
 from ..session import Session
 from .kkt import Candidate, Floor
 
-_POINTS = 7
+_GRID = grid_of(7)
 _SPACINGS = (2e-5, 6e-4, 1e-2)
 """In the variables' sizes. The next is tried while some response does not change at every point."""
-_THIRD_DIFFERENCES = np.sqrt(20.0)
-"""Their standard deviation, for independent noise of one."""
 _SIGMAS = 3.0
 _AMPLIFIED = 20.0
 """Differences of noisy values may be this many times further off than those of the best step."""
@@ -50,15 +50,13 @@ class Listen:
         told = subproblem.derivatives(point).times(direction, block.height)
         noise, open_ = Noise(*np.zeros((2, block.height))), np.ones(block.height, bool)
         for spacing in _SPACINGS:
-            steps = spacing * np.arange(_POINTS)
+            steps = spacing * _GRID
             try:
                 table = np.array([subproblem.values(point + step * direction) for step in steps])
             except EvaluationError:
                 break
-            # The median is not misled by a kink on the line.
-            thirds = np.median(np.abs(np.diff(table, 3, axis=0)), axis=0)
-            noise.values[open_] = 1.5 * thirds[open_] / _THIRD_DIFFERENCES
-            fitted = np.polynomial.polynomial.polyfit(steps / spacing, table - table[0], 2)[1]
+            noise.values[open_] = deviations(_GRID, table)[open_]
+            fitted = np.polynomial.polynomial.polyfit(_GRID, table - table[0], 2)[1]
             noise.slopes[open_] = np.abs(fitted / spacing - told)[open_]
             open_ &= (np.diff(table, axis=0) == 0).any(axis=0) & (told != 0)
             if not open_.any():
@@ -96,5 +94,20 @@ def noise_floor(session: Session, candidate: Candidate) -> Floor:
     unresolved = np.sqrt(2 * _SIGMAS * max(values) / unit)
     noisy = min(_AMPLIFIED * unresolved, LOUDEST**0.5)
     missed = min(_SIGMAS * max(slopes) / unit, max(np.sqrt(session.settings.tol), noisy))
-    rows = np.minimum(_SIGMAS * rows, LOUDEST * scales.rows)
+    rows = np.minimum(_SIGMAS * _passed_on(session.problem, candidate, rows), LOUDEST * scales.rows)
     return Floor(rows, _SIGMAS * objective, float(max(unresolved, missed)))
+
+
+def _passed_on(problem: Stacked, candidate: Candidate, rows: Array) -> Array:
+    """Return the noise of all rows, with what they get from the noisy links that they read."""
+    (gaps, made), master = problem.computed, problem.decomposition.master
+    links = np.zeros(problem.width)
+    links[made] = rows[gaps]
+    read = candidate.at.jacobian.magnitudes().times(links[problem.originals], problem.height)
+    rows = np.maximum(rows, read)
+    # The design of least gaps shares out a linking constraint's error among all of its terms.
+    squares = candidate.scales.variables[problem.y] ** 2
+    pulls = rows[problem.linking] / np.maximum(master.squares @ squares, np.finfo(float).tiny)
+    shares = (squares * (pulls @ abs(master.matrix)))[problem.decomposition.links]
+    rows[problem.gaps] = np.maximum(rows[problem.gaps], shares)
+    return rows
