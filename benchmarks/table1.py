@@ -51,7 +51,7 @@ def first_consistent(history: History) -> int:
 
 def coordinate(seed: int, **options: Any) -> Run:
     prob = three_beams.build(seed)
-    prob.driver = ALCDriver(tol=TOL, maxiter=600, disp=False, **options)
+    prob.driver = ALCDriver(tol=TOL, maxiter=600, joint_steps=False, disp=False, **options)
     result = prob.run_driver()
     consistent = first_consistent(prob.driver.history)
     evaluations = sum(result.evaluations.values())

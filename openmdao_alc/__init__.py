@@ -4,6 +4,7 @@ from .comparison.compare import compare
 from .comparison.comparison import Comparison
 from .drivers.alc import ALCDriver
 from .drivers.alternatives import (
+    BLISS2000Driver,
     CollaborativeDriver,
     ConstraintMarginDriver,
     IDFDriver,
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ALCDriver",
+    "BLISS2000Driver",
     "CollaborativeDriver",
     "Comparison",
     "ConstraintMarginDriver",

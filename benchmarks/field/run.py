@@ -21,7 +21,7 @@ import with_alcoord
 import with_gemseo
 from cases import CASES, Case, Model, Values, judge
 
-from openmdao_alc import ALCDriver
+from openmdao_alc import ALCDriver, BLISS2000Driver
 from openmdao_alc.problems import count_evaluations
 
 SEEDS = (None, 0, 1, 2, 3)
@@ -49,9 +49,9 @@ class Run(NamedTuple):
         return self.error <= RIGHT and self.violation <= RIGHT
 
 
-def run_ours(case: Case, seed: int | None) -> Run:
+def run_ours(case: Case, seed: int | None, driver: type = ALCDriver) -> Run:
     problem = case.build(seed)
-    problem.driver = ALCDriver(disp=False)
+    problem.driver = driver(disp=False)
     problem.run_driver()
     design = {name: problem.get_val(name) for name in problem.model.get_design_vars()}
     return Run(*count_evaluations(problem), *judge(case, design))
@@ -130,6 +130,9 @@ def main() -> None:
     for problem in options.problem or CASES:
         ours = [run_ours(CASES[problem], seed) for seed in SEEDS]
         print(f"| {problem} | **ALC** | {line(ours)} | | the defaults |", flush=True)
+        if problem == "Business jet":  # the problem that BLISS-2000 was made for
+            runs = [run_ours(CASES[problem], seed, BLISS2000Driver) for seed in SEEDS]
+            print(f"| | BLISS-2000 | {line(runs)} | {cost(runs) / cost(ours):.1f} | the defaults |")
         for peer in PEERS:
             settings, runs = best_of(problem, peer, options.cache)
             setting = ", ".join(f"{name} {value}" for name, value in settings.items())

@@ -12,6 +12,7 @@ from openmdao.core.driver import Driver
 
 from ..drivers.alc import ALCDriver
 from ..drivers.alternatives import (
+    BLISS2000Driver,
     CollaborativeDriver,
     ConstraintMarginDriver,
     IDFDriver,
@@ -27,18 +28,23 @@ DriverFor = Callable[[om.Problem], Driver]
 OWN = "own"
 _ALC_ALONE = partial(ALCDriver, joint_steps=False)
 """With joint steps, a row that is called ALC could be IDF's work."""
+_SWEEPING = partial(_ALC_ALONE, maxiter=1000)
+"""These converge linearly, so they get as many rounds as MDF gets iterations."""
 _DECOMPOSED: dict[str, Callable[..., Driver]] = {
     "IDF": IDFDriver,
     "ALC": _ALC_ALONE,
-    "ALC-alternating": partial(_ALC_ALONE, method="alternating"),
-    "ALC-inexact": partial(_ALC_ALONE, method="inexact"),
-    "ALC-exact": partial(_ALC_ALONE, method="exact"),
-    "ALC-distributed": partial(_ALC_ALONE, coordination="distributed"),
-    "ALC-relaxed": partial(_ALC_ALONE, linking="relaxed"),
+    "ALC-alternating": partial(_SWEEPING, method="alternating"),
+    "ALC-inexact": partial(_SWEEPING, method="inexact"),
+    "ALC-exact": partial(_SWEEPING, method="exact"),
+    "ALC-distributed": partial(_SWEEPING, coordination="distributed"),
+    "ALC-relaxed": partial(_SWEEPING, linking="relaxed"),
+    "DQA": partial(_SWEEPING, method="dqa"),
+    "TDQA": partial(_SWEEPING, method="tdqa"),
     "CO": CollaborativeDriver,
     "PD": partial(PenaltyDecompositionDriver, exact=False),
     "PD-exact": partial(PenaltyDecompositionDriver, exact=True),
     "CM": ConstraintMarginDriver,
+    "BLISS-2000": BLISS2000Driver,
 }
 NAMES = ("MDF", *_DECOMPOSED, OWN)
 DEFAULT = ("MDF", "IDF", "ALC", "ALC-alternating", "ALC-distributed", "CO", "PD", "PD-exact", "CM")

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..coordination.data.settings import Settings
 from ..coordination.loop import Method
+from ..coordination.methods.bilevel.bliss import bliss
 from ..coordination.methods.bilevel.collaborative import collaborative
 from ..coordination.methods.bilevel.constraint_margin import constraint_margin
 from ..coordination.methods.bilevel.penalty_decomposition import exact_penalty, inexact_penalty
@@ -101,3 +102,23 @@ class ConstraintMarginDriver(_Alternative):
     def _method(self) -> tuple[str, Method]:
         self._refuse_subproblem_drivers("these subproblems maximize a margin")
         return "constraint margin", constraint_margin
+
+
+class BLISS2000Driver(_Alternative):
+    """BLISS-2000 (Sobieszczanski-Sobieski and others): a master on surfaces of weighted optima.
+
+    A round optimizes every subproblem at each point of a sample, and at the master's solution.
+
+    Parameters
+    ----------
+    **options
+        Values for ``driver.options``. The default `tol` is 1e-3, and `maxiter` 50.
+    """
+
+    def _add_options(self) -> None:
+        super()._add_options()
+        self.options.update({"tol": 1e-3, "maxiter": 50})
+
+    def _method(self) -> tuple[str, Method]:
+        self._refuse_subproblem_drivers("these subproblems hold their copies at fixed values")
+        return "bliss 2000", bliss

@@ -9,12 +9,19 @@ import openmdao.api as om
 from ..coordination.loop import Method
 from ..coordination.methods.classic.alternating import Form, alternating, exact, inexact
 from ..coordination.methods.classic.centralized import Centralized
+from ..coordination.methods.classic.dqa import (
+    Simultaneous,
+    SimultaneousCentralized,
+    dqa,
+    truncated_dqa,
+)
 from ..coordination.methods.classic.relaxation import distribute, relax_linking
 from ..coordination.methods.classic.sequential import Sequential
 from ..coordination.methods.newton.newton import newton
 from ..subproblems.master_problem import MasterProblem
 
-SWEEPING_METHODS = {"alternating": alternating, "inexact": inexact, "exact": exact}
+_SIMULTANEOUS = {"dqa": dqa, "tdqa": truncated_dqa}
+SWEEPING_METHODS = {"alternating": alternating, "inexact": inexact, "exact": exact} | _SIMULTANEOUS
 METHODS = ["newton", *SWEEPING_METHODS]
 
 
@@ -24,9 +31,10 @@ def chosen_method(
     """Return the method and its name. `is_given` tells whether the user has set 'method'."""
     method, neighbours = options["method"], options["neighbours"]
     form: Form
+    relaxed = Simultaneous if method in _SIMULTANEOUS else Sequential
     if options["coordination"] == "distributed":
         name, default = "distributed", "alternating"
-        form = partial(Sequential, relax=partial(distribute, neighbours=neighbours))
+        form = partial(relaxed, relax=partial(distribute, neighbours=neighbours))
         obstacle = "coordination='distributed' has no master"
     elif neighbours is not None:
         raise ValueError(
@@ -35,7 +43,7 @@ def chosen_method(
         )
     elif options["linking"] == "relaxed":
         name, default = "relaxed", "inexact"
-        form = partial(Sequential, relax=relax_linking)
+        form = partial(relaxed, relax=relax_linking)
         obstacle = "linking='relaxed' ties the subproblems to each other"
     elif method == "newton":
         for option in ("beta", "gamma"):
@@ -48,7 +56,8 @@ def chosen_method(
         return method, newton
     else:
         optimizer = master.attempt if master and not master.is_nonlinear else None
-        form = partial(Centralized, optimizer=optimizer)
+        centralized = SimultaneousCentralized if method in _SIMULTANEOUS else Centralized
+        form = partial(centralized, optimizer=optimizer)
         return method, partial(SWEEPING_METHODS[method], form=form)
     if not is_given:
         method = default

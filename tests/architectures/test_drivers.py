@@ -14,7 +14,13 @@ from openmdao_alc import ALCDriver, read_history
 from openmdao_alc.problems import geometric
 
 ROOT = Path(__file__).parents[2]
-WITH_DRIVERS = ["alternating", "distributed alternating", "relaxed inexact", "inexact penalty"]
+WITH_DRIVERS = [
+    "alternating",
+    "distributed alternating",
+    "relaxed inexact",
+    "dqa",
+    "inexact penalty",
+]
 
 
 @pytest.mark.parametrize(
@@ -157,3 +163,10 @@ def test_table_1():
     table = runpy.run_path(str(ROOT / "benchmarks/table1.py"))
     runs = [table["coordinate"](seed, method="alternating") for seed in range(10)]
     assert sum(one.success and 2.62 <= one.deflection <= 2.78 for one in runs) >= 9
+
+
+def test_traditional_alc_lets_no_beam_collapse():
+    """From this start, the first relaxed problem is least where beam 1 carries no load."""
+    table = runpy.run_path(str(ROOT / "benchmarks/table1.py"))
+    found = table["coordinate"](2, linking="relaxed", method="exact")
+    assert found.success and 2.68 <= found.deflection <= 2.78

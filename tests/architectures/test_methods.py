@@ -14,6 +14,7 @@ from openmdao_alc.coordination.local.subproblem import Subproblem
 from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.loop import coordinate
 from openmdao_alc.coordination.methods.bilevel.bilevel import Request
+from openmdao_alc.coordination.methods.bilevel.surfaces import Sample, Weighted
 from openmdao_alc.coordination.methods.classic.relaxation import MASTER, distribute, relax_linking
 from openmdao_alc.coordination.solvers.master import solve_master
 
@@ -31,6 +32,45 @@ def test_alternating_is_a_sweep_the_master_and_a_multiplier_update():
         assert following.targets == pytest.approx(design[decomposition.links])
         step = 2 * this.weights**2 * (following.targets - this.responses)
         assert following.multipliers == pytest.approx(this.multipliers + step)
+
+
+def test_truncated_dqa_goes_halfway_to_where_each_side_would_be_with_the_other_held():
+    decomposition = chain(3)
+    rounds = rounds_of(decomposition, "tdqa", maxiter=5)
+    responses = rounds[0].targets  # the start is consistent
+    for this, following in pairwise(rounds):
+        design, _ = solve_master(decomposition, responses, this.multipliers, this.weights)
+        assert following.targets == pytest.approx((this.targets + design[decomposition.links]) / 2)
+        responses = (responses + this.responses) / 2
+        step = 2 * this.weights**2 * (following.targets - responses)
+        assert following.multipliers == pytest.approx(this.multipliers + step)
+
+
+def test_a_response_surface_is_exact_for_optima_that_are_quadratic():
+    """At a copy y and a weight w, the least of (x - y)^2 + w (x + y^2) is at x = y - w / 2."""
+
+    def function(z):
+        return (z[1] - z[0]) ** 2, z[0] - 1.2, z[0], z[1] + z[0] ** 2
+
+    part = block("part", function, [1.0, 1.0], -9.0, 9.0, links=[0, 1], copies=[0, -1])
+    centre, sizes = Weighted(part.start, np.array([1.0, 0.6]), 1.0, 1e-10), np.array([1.0, 2.0])
+    surface = Sample(centre, sizes, np.full(2, -0.5), np.full(2, 0.5), np.ones(1))(Subproblem(part))
+    move = np.array([0.3, -0.2])
+    y, w = centre.settings + move * sizes
+    assert surface.values(move) == pytest.approx([w**2 / 4, y - 1.2, y, y - w / 2 + y**2])
+    slopes = np.array([[0, w / 2], [1, 0], [1, 0], [1 + 2 * y, -0.5]]) * sizes
+    assert surface.jacobian(move) == pytest.approx(slopes, abs=1e-6)
+    hessian = surface.hessian(np.array([1.0, 0, 0, 3])).dense(2, 2)
+    assert hessian == pytest.approx(np.diag([6.0, 2.0]), abs=1e-6)
+    assert surface.broken.tolist() == [True]
+
+
+def test_a_run_that_has_stopped_making_progress_says_so():
+    """Weights that may not change are too stiff for any step to matter."""
+    method, _ = method_and_tol("alternating")
+    outcome = solve(chain(2), method, tol=1e-3, initial_weight=5e3, beta=1.0, joint_steps=False)
+    assert outcome.status.name == "STALLED", outcome.message
+    assert "maxiter" not in outcome.message
 
 
 def test_an_exact_inner_loop_holds_its_multipliers_longer_than_an_inexact_one():
@@ -66,7 +106,11 @@ def test_relaxed_constraints_are_independent_and_stages_share_none(relax, seed):
     assert ((slack_owners == MASTER) == (relax is relax_linking)).all()
 
 
-def test_subproblems_that_share_no_term_run_together():
+@pytest.mark.parametrize(
+    ("name", "stages"),
+    [("distributed alternating", [[0, 2, 4], [1, 3]]), ("distributed tdqa", [[0, 1, 2, 3, 4]])],
+)
+def test_subproblems_run_together_if_they_share_no_term_or_it_is_linearized(name, stages):
     decomposition, batches = chain(5), []
 
     class Watcher(SerialExecutor):
@@ -77,9 +121,9 @@ def test_subproblems_that_share_no_term_run_together():
             return answers
 
     executor = Watcher([Subproblem(one) for one in decomposition.blocks])
-    method, _ = method_and_tol("distributed alternating")
+    method, _ = method_and_tol(name)
     coordinate(decomposition, method, executor, Settings(maxiter=2))
-    assert batches == [[0, 2, 4], [1, 3]] * 2
+    assert batches == stages * 2
 
 
 def test_a_parent_passes_on_a_variable_that_only_its_children_share():

@@ -9,15 +9,23 @@ from architectures.variants import (
     DRIVERS,
     OTHERS,
     alone,
+    bowl,
     corners,
     method_and_tol,
     run,
 )
 from coordination.generated import convex, power_laws, rescaled
-from coordination.plain import all_in_one, solve
+from coordination.plain import all_in_one, decompose, solve
 from driver.small_models import design_of, pair
 
-from openmdao_alc.problems import allocation, geometric, sellar, speed_reducer, three_beams
+from openmdao_alc.problems import (
+    allocation,
+    drivetrain,
+    geometric,
+    sellar,
+    speed_reducer,
+    three_beams,
+)
 
 BENCHMARKS = {
     "allocation": (lambda: allocation.build(4), allocation.optimum(4)),
@@ -45,6 +53,56 @@ def test_the_benchmarks_with_default_options(name, problem):
     assert result.objective == pytest.approx(optimum, rel=ACCURACY[name])
 
 
+@pytest.mark.parametrize("problem", ["allocation", "geometric", "speed reducer"])
+@pytest.mark.parametrize(("name", "accuracy"), [("dqa", 1e-5), ("bliss 2000", 1e-3)])
+def test_dqa_and_bliss_with_default_options(name, accuracy, problem):
+    build, optimum = BENCHMARKS[problem]
+    result = run(build(), name)
+    assert result.success, result.message
+    assert result.objective == pytest.approx(optimum, rel=accuracy)
+
+
+def test_a_sizing_loop_closes():
+    result = run(drivetrain.build(), "distributed alternating", tol=1e-3, joint_steps=False)
+    assert result.success, result.message
+    assert result.objective == pytest.approx(drivetrain.OPTIMA[0], rel=2e-3)
+
+
+@pytest.mark.parametrize("name", ["alternating", "inexact", "relaxed inexact", "bliss 2000"])
+def test_a_copy_of_a_denominator_stays_off_its_pole(name):
+    prob, drags = om.Problem(reports=False), []
+
+    class Ratio(om.ExecComp):
+        def compute(self, inputs, outputs):
+            drags.append(inputs["drag"].real.item())
+            super().compute(inputs, outputs)
+
+    prob.model.add_subsystem("wing", om.ExecComp("drag = 1 + (a - 2)**2"), promotes=["*"])
+    prob.model.add_subsystem("battery", om.ExecComp("energy = b * (4 - b)"), promotes=["*"])
+    prob.model.add_subsystem("mission", Ratio("f = energy / drag"), promotes=["*"])
+    for variable in "ab":
+        prob.model.add_design_var(variable, lower=0.5, upper=3.0)
+    prob.model.add_objective("f", scaler=-1.0)
+    options = {} if name in OTHERS else {"joint_steps": False}
+    result = run(prob.setup(), name, tol=1e-3, **options)
+    assert result.success, result.message
+    assert result.objective == pytest.approx(4, rel=2e-3)
+    assert min(drags) > 0.1
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_far_bounds_stand_for_none(name):
+    """Minimize |a - (3, 1)|^2 + |b - (2, 3)|^2 with a1 = b1 and a0 + b0 <= 3."""
+    blocks = [
+        bowl(label, centre, [0, term], [1, -1], lambda z: z[::-1], lower=-1e20, upper=1e20)
+        for term, label, centre in ((1, "a", np.array([3, 1])), (2, "b", np.array([2, 3])))
+    ]
+    method, tol = method_and_tol(name)
+    outcome = solve(decompose(blocks, [[0, 1, 1]], -1e20, 3.0), method, tol=tol)
+    assert outcome.status.name == "SUCCESS", outcome.message
+    assert outcome.best.objective == pytest.approx(4, rel=10 * tol)
+
+
 @pytest.mark.parametrize("problem", ["geometric", "allocation"])
 @pytest.mark.parametrize("name", [name for name in ALC if name not in ACCURACY])
 def test_the_benchmarks_given_enough_rounds(name, problem):
@@ -63,10 +121,10 @@ def test_the_design_and_the_price_are_as_near_as_the_tolerance_says(name):
     assert design_of(prob) == pytest.approx([2, 4, 2], rel=10 * tol)
     assert result.prices["mass"] == pytest.approx(-0.25, rel=30 * tol)
     each = 0 if name == "idf" else result.iter_count
-    assert result.optimizations == {"part1": each, "part2": each}
+    assert name == "bliss 2000" or result.optimizations == {"part1": each, "part2": each}
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.parametrize("name", [name for name in DISTINCT if name != "dqa"])
 def test_a_nonlinear_linking_function(name):
     prob, reference = (
         pair(mass="(mass1**2 + 4 * mass2**2)**0.5", cost="cost1 + cost2 + 0.1 * cost1 * cost2")
@@ -79,7 +137,7 @@ def test_a_nonlinear_linking_function(name):
     assert design_of(prob) == pytest.approx(design_of(reference), rel=2e-2)
 
 
-@pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.parametrize("name", [*DISTINCT, "distributed tdqa", "relaxed tdqa"])
 @pytest.mark.parametrize("make", [corners, alone])
 def test_every_kind_of_variable_and_row(name, make):
     method, tol = method_and_tol(name)

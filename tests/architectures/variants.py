@@ -8,6 +8,7 @@ from coordination.plain import block, decompose
 
 from openmdao_alc import (
     ALCDriver,
+    BLISS2000Driver,
     CollaborativeDriver,
     ConstraintMarginDriver,
     IDFDriver,
@@ -29,9 +30,16 @@ OTHERS = {
     "inexact penalty": PenaltyDecompositionDriver,
     "exact penalty": partial(PenaltyDecompositionDriver, exact=True),
     "constraint margin": ConstraintMarginDriver,
+    "bliss 2000": BLISS2000Driver,
 }
-DRIVERS = ALC | OTHERS
-DISTINCT = ["alternating", "distributed alternating", "relaxed inexact", *OTHERS]
+DQA = {
+    "dqa": partial(ALCDriver, method="dqa"),
+    "tdqa": partial(ALCDriver, method="tdqa"),
+    "distributed tdqa": partial(ALCDriver, method="tdqa", coordination="distributed"),
+    "relaxed tdqa": partial(ALCDriver, method="tdqa", linking="relaxed"),
+}
+DRIVERS = ALC | DQA | OTHERS
+DISTINCT = ["alternating", "distributed alternating", "relaxed inexact", "dqa", *OTHERS]
 """Between them, these run all the code."""
 
 

@@ -13,22 +13,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...data.penalty import Penalty
 from ...data.records import Halt, Round, Solution, SolveStatus, Status
 from ...data.structure import Array, EvaluationError, Master
 from ...local.subproblem import Subproblem
-from ...session import BlockFailure, Session
+from ...session import Session
 from ...solvers.master import project
 from ...stopping.diagnosis import failure
-from ..classic.relaxation import copy_bounds
-from ..newton.master import fitted_multipliers
+from ..classic.relaxation import master_within_copies
+from ..stagnation import until_stalled
+from .certificate import certify
 from .cutting_planes import Bundles, Plane, Proposal
 
-ALLOWANCE = 0.1
+ALLOWANCE, _LEAST_ALLOWANCE = 0.1, 1e-3
 """A subproblem may miss its targets by this share of the tolerance."""
 _FIRST_PRICE, _HIGHEST_PRICE = 4.0, 1e6
-_RUNAWAY = 0.3
-"""A scaled gap that shows a penalty to be too soft, if the master cannot close it."""
+_RUNAWAY, _OPEN = 0.3, 0.05
+"""A scaled gap that shows a penalty to be too soft, if the master cannot close it. An exact
+penalty that is stiff enough leaves none, so there a narrower gap shows it."""
 _GRACE = 8
 """The rounds that the master has for that."""
 _PATIENCE = 40
@@ -75,7 +76,7 @@ class Architecture:
     """True if a finite stiffness closes the gaps, so that any more only shortens the steps."""
 
     def __call__(self, session: Session) -> Iterator[Round]:
-        return _Bilevel(session, self).rounds()
+        return until_stalled(session, _Bilevel(session, self).rounds(), 4 * _PATIENCE)
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class _Bilevel:
         self._budgets = architecture.stiffness is None
         self._stiffness = architecture.stiffness or 0.0
         self._softest = self._stiffness if architecture.exact else np.inf
+        self._runaway = _OPEN if architecture.exact else _RUNAWAY
         self._growth = architecture.growth
         self._stiffest = min(self._growth**8, _HIGHEST_PRICE) * self._stiffness
         decomposition = session.decomposition
@@ -148,15 +150,15 @@ class _Bilevel:
     def _master(self) -> Master:
         """Return the master's own problem, in the targets and budgets, with a scaled cost."""
         session = self._session
-        master, extra = session.decomposition.master, len(session.points) * self._budgets
-        lower, upper = copy_bounds(session.decomposition)
+        master = master_within_copies(session.decomposition)
+        extra = len(session.points) * self._budgets
         spent = [values[0] for values in session.at.values]
         free = np.full(extra, np.inf)
         return replace(
             master,
             start=np.concatenate([session.design, spent[:extra]]),
-            lower=np.concatenate([np.maximum(lower, master.lower), -free]),
-            upper=np.concatenate([np.minimum(upper, master.upper), free]),
+            lower=np.concatenate([master.lower, -free]),
+            upper=np.concatenate([master.upper, free]),
             cost=np.concatenate([master.cost, np.ones(extra)]) / session.objective_size,
             matrix=sparse.hstack(
                 [master.matrix, sparse.csr_array((len(master.row_lower), extra))], format="csr"
@@ -195,7 +197,7 @@ class _Bilevel:
 
     def _adopt(self, targets: Array, record: Round, planes: Sequence[Plane]) -> None:
         self._record = record
-        self._session.adopt()
+        self._session.adopt(approaching=record.inconsistency > _OPEN)
         self._bundles.move(targets, planes)
 
     def _ask(self, targets: Array) -> tuple[Round, list[Plane] | None]:
@@ -216,25 +218,12 @@ class _Bilevel:
             )
             tasks[index] = _Ask(self._solve, request)
         answers = list(session.run(tasks).values())
-        record = self._certify([solution for solution, _ in answers], targets[: self._count])
+        record = certify(session, [solution for solution, _ in answers], targets[: self._count])
         planes = [plane for _, plane in answers if plane is not None]
         if record.accepted and len(planes) == len(answers):
             return record, planes
         self._failed, self._failures = record, self._failures + 1
         return record, None
-
-    def _certify(self, solutions: Sequence[Solution], targets: Array) -> Round:
-        """Return a round's record. These subproblems do not price their links as the stop needs."""
-        session, problem = self._session, self._session.problem
-        aims, none = targets[session.decomposition.links], np.zeros(len(problem.gaps))
-        try:
-            reached = session.solved(solutions, targets)
-            candidate = session.candidate(reached, np.zeros(len(problem.lower)))
-        except BlockFailure as error:
-            return session.failed(error, Penalty(aims, none, none))
-        multipliers = fitted_multipliers(session, candidate.at, candidate.scales)
-        penalty = Penalty(aims, -multipliers[problem.width :][problem.gaps], none)
-        return session.judge(replace(candidate, multipliers=multipliers), penalty, solutions)
 
     @property
     def _floor(self) -> float:
@@ -286,6 +275,7 @@ class _Bilevel:
                 # A price far above its multiplier only shortens the steps along a curved boundary.
                 self._prices = np.maximum(self._prices * np.maximum(2 * proposal.usage, 0.7), 2.0)
                 self._check_hope(self._prices.max() > _HIGHEST_PRICE)
+                self._narrow_allowance(record)
             if self._scales_have_drifted():
                 self._drift *= 1.2  # new scales change the problem, so they must settle in the end
                 yield from self._recentre(proposal.targets)
@@ -293,6 +283,12 @@ class _Bilevel:
                 self._stiffness, self._stiffened = self._stiffness / self._growth, record.number
                 yield from self._recentre(proposal.targets)
         return record
+
+    def _narrow_allowance(self, record: Round) -> None:
+        """Allow less if the KKT test, which weighs each miss at its price, wants only that."""
+        tol, within = self._session.tol, self._bundles.values.max() < 2 * self._floor
+        if within and record.inconsistency > tol and record.dual_residual < 30 * tol:
+            self._allowance = max(self._allowance / 2, _LEAST_ALLOWANCE)
 
     def _misses_a_bend(self, proposal: Proposal, hoped: float, planes: Sequence[Plane]) -> bool:
         """Tell whether a step failed in a way that its own planes cannot teach the master."""
@@ -336,7 +332,7 @@ class _Bilevel:
         else:
             gaps = np.abs(record.targets - record.responses) / session.link_sizes
             miss = gaps.max(initial=0.0)
-        if miss > _RUNAWAY and session.number > self._stiffened + _GRACE:
+        if miss > self._runaway and session.number > self._stiffened + _GRACE:
             return True
         settled = proposal.length < 0.5 * min(miss, 0.05) and hoped < 0.5 * miss
         # A step can also be short because the penalty is too stiff. Then a slope is left.

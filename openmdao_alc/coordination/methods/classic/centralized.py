@@ -9,6 +9,7 @@ import numpy as np
 from ...data.penalty import Penalty
 from ...data.records import Round
 from ...data.structure import Array
+from ...local.confinement import Confined
 from ...local.tasks import Optimize
 from ...session import Session
 from ...solvers.master import solve_master
@@ -30,7 +31,7 @@ class Centralized:
     ) -> None:
         self._optimizer = optimizer
         self._session, self._links = session, session.decomposition.links
-        self._design = session.design
+        self._design, self._responses = session.design, responses
         self._last: tuple[Array, Array] | None = None
         self._targets = self._design[self._links]
 
@@ -51,31 +52,23 @@ class Centralized:
         """Optimize every subproblem once."""
         session, penalty = self._session, Penalty(self._targets, multipliers, weights)
         session.number += 1
+        unit = session.objective_size
         tasks = {
-            index: Optimize(
-                penalty.part(span),
-                session.points[index],
-                tolerance,
-                session.objective_size,
-            )
+            index: Confined(Optimize(penalty.part(span), session.points[index], tolerance, unit))
             for index, span in enumerate(session.decomposition.spans)
         }
         return assess(session, list(session.run(tasks).values()), penalty, self._design)
 
+    def gaps(self, record: Round) -> Array:
+        """Return c as the subproblems have left it."""
+        return record.targets - record.responses
+
     def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
         """Solve the master, and tell what the round did."""
-        session, before = self._session, self._targets
-        tether = session.objective_size / session.sizes**2
-        penalty, design = Penalty(before, multipliers, weights), None
-        if self._optimizer is not None:
-            design = self._optimizer(session, penalty, record.responses, self._design, tether)
-        if design is None:
-            design, _ = solve_master(
-                session.decomposition, record.responses, multipliers, weights, self._design, tether
-            )
-        self._design = design
+        penalty = Penalty(self._targets, multipliers, weights)
+        self._design, self._responses = self._follow(record, multipliers, weights)
         self._targets = self._design[self._links]
-        gaps, drifts = self._targets - record.responses, self._targets - before
+        gaps, drifts = self._targets - self._responses, self._targets - penalty.targets
         slopes = penalty.slopes(record.responses)
         last, self._last = self._last, (slopes, record.responses)
         if last is None:
@@ -84,3 +77,18 @@ class Centralized:
         own = (slopes - last[0]) / (2 * weights**2), record.responses - last[1]
         blend = _OWN_SHARE * np.abs(own) + (1 - _OWN_SHARE) * np.abs([gaps, drifts])
         return Progress(gaps, *blend)
+
+    def _follow(self, record: Round, multipliers: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the master's variables and the responses from which the next sweep starts."""
+        return self._solve_master(record.responses, multipliers, weights), record.responses
+
+    def _solve_master(self, responses: Array, multipliers: Array, weights: Array) -> Array:
+        session, design = self._session, self._design
+        tether = session.objective_size / session.sizes**2
+        if self._optimizer is not None:
+            penalty = Penalty(self._targets, multipliers, weights)
+            if (found := self._optimizer(session, penalty, responses, design, tether)) is not None:
+                return found
+        return solve_master(session.decomposition, responses, multipliers, weights, design, tether)[
+            0
+        ]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from ...data.structure import Array, Decomposition, Indices
+from ...data.structure import Array, Decomposition, Indices, Master
 
 MASTER = -1
 Neighbours = Mapping[str, Collection[str]]
@@ -44,6 +44,14 @@ def copy_bounds(decomposition: Decomposition) -> tuple[Array, Array]:
         np.maximum.at(lower, block.links[copied], block.lower[block.copies[copied]])
         np.minimum.at(upper, block.links[copied], block.upper[block.copies[copied]])
     return lower, upper
+
+
+def master_within_copies(decomposition: Decomposition) -> Master:
+    """Return the master, with its variables also kept within the bounds of their copies."""
+    master, (lower, upper) = decomposition.master, copy_bounds(decomposition)
+    return replace(
+        master, lower=np.maximum(lower, master.lower), upper=np.minimum(upper, master.upper)
+    )
 
 
 def relax_linking(decomposition: Decomposition) -> Relaxation:

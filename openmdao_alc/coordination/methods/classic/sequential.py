@@ -12,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 from ...data.penalty import Penalty
 from ...data.records import Halt, Round, Status
 from ...data.structure import Array, Decomposition, Indices
+from ...local.confinement import Confined, confined
 from ...local.extension import Extension
 from ...local.subproblem import Report, Subproblem
 from ...local.tasks import Optimize, Task
@@ -95,7 +96,7 @@ class Sequential:
         fits = bool(state) and len(multipliers) == len(weights) == len(self._relaxation.offset)
         if not (fits and len(extras) == len(self._values) - self._count):
             return self._first_multipliers(), None
-        self._values[self._count :] = extras
+        self._before[self._count :] = extras
         return multipliers, weights
 
     def _first_multipliers(self) -> Array:
@@ -113,10 +114,10 @@ class Sequential:
         session, relaxation = self._session, self._relaxation
         spans = session.decomposition.spans
         session.number += 1
-        self._before = self._values.copy()
+        self._values = self._before.copy()
         whole = Penalty(*np.zeros((3, self._count)))
         reports: dict[int, Report] = {}
-        for stage in relaxation.stages:
+        for stage in self._stages():
             gaps, tasks = self._gaps_for(stage), {}
             for index in stage:
                 penalty = self._on_links(self._shares[index], gaps, multipliers, weights)
@@ -140,19 +141,23 @@ class Sequential:
         }
         return replace(record, state=state)
 
+    def _stages(self) -> Sequence[Sequence[int]]:
+        return self._relaxation.stages
+
     def _gaps_for(self, stage: Sequence[int]) -> Array:
         """Return c, of which in the first rounds a block is shown only what it can fairly close.
 
         The first in a sweep would else have to make up for all the others' poor starts.
         """
         gaps, session, relaxation = self._gaps(), self._session, self._relaxation
+        shown = gaps.copy()
         if session.number <= self._last_gentle_round:
             for share in (self._shares[index] for index in stage):
                 variables = relaxation.variables[share.entries]
                 sizes = _GENTLE_MOVE * session.sizes[variables] * (variables >= 0)
                 reach = np.abs(share.factors) @ sizes
-                gaps[share.constraints] = np.clip(gaps[share.constraints], -reach, reach)
-        return gaps
+                shown[share.constraints] = np.clip(gaps[share.constraints], -reach, reach)
+        return shown
 
     def _on_links(self, share: _Share, gaps: Array, multipliers: Array, weights: Array) -> Penalty:
         """Return a block's terms as a penalty on each of its links, with all else held.
@@ -199,17 +204,23 @@ class Sequential:
         penalty = Penalty(*np.pad(parts, ((0, 0), (links, 0))))
         return _Extended(plain, extension, penalty, self._values[extras], terms[:, :links])
 
+    def gaps(self, record: Round) -> Array:
+        """Return c as the subproblems have left it."""
+        return self._gaps()
+
     def advance(self, record: Round, multipliers: Array, weights: Array) -> Progress:
         """Solve the master, if there is one. A constraint's drift is that of its later terms."""
-        if len(self._shares[MASTER].entries):
-            self._solve_master(multipliers, weights)
+        self._solve_master(multipliers, weights)
         drifts = np.sqrt(self._later_squares @ (self._values - self._before) ** 2)
+        self._before = self._values.copy()
         return Progress(self._gaps(), self._gaps(), drifts)
 
     def _solve_master(self, multipliers: Array, weights: Array) -> None:
         """Minimize the penalties over the master's variables and the slacks."""
         share, relaxation, session = self._shares[MASTER], self._relaxation, self._session
         entries, factors = share.entries, share.factors
+        if not len(entries):
+            return
         stiffness = 2 * weights[share.constraints] ** 2
         slopes = multipliers[share.constraints] + stiffness * self._gaps()[share.constraints]
         gradient = slopes @ factors + relaxation.cost[entries]
@@ -243,7 +254,7 @@ class _Plain:
     task: Optimize
 
     def __call__(self, subproblem: Subproblem) -> Turn:
-        return self.task(subproblem), np.zeros(0)
+        return Confined(self.task)(subproblem), np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -263,16 +274,17 @@ class _Extended:
             subproblem.charge(optimizations=1)
             start = plain.start
         else:  # the user's driver knows only the block's own variables
-            start = plain(subproblem).solution.point
-        report = self.extension.optimize(
-            subproblem,
-            self.penalty,
-            np.concatenate([start, self.extras]),
-            plain.tolerance,
-            plain.objective_size,
-        )
+            start = Confined(plain)(subproblem).solution.point
+        with confined(subproblem, start, plain.penalty.targets) as marked:
+            report = self.extension.optimize(
+                subproblem,
+                self.penalty,
+                np.concatenate([start, self.extras]),
+                plain.tolerance,
+                plain.objective_size,
+            )
         point, extras = np.split(report.solution.point, [len(start)])
         values, links = report.solution.values[: block.height], len(block.links)
-        solution = replace(report.solution, point=point, values=values)
+        solution = marked(replace(report.solution, point=point, values=values))
         report = Report(solution, report.slopes[links:] @ self.terms, report.bounds[: len(point)])
         return report, extras
