@@ -44,7 +44,13 @@ _PATIENCE = 15
 
 def bliss(session: Session) -> Iterator[Round]:
     """Coordinate by response surfaces of the subproblems' optima."""
-    return until_stalled(session, _Bliss(session).rounds(), _PATIENCE)
+    run = _Bliss(session)
+    try:
+        yield from until_stalled(session, run.rounds(), _PATIENCE)
+    except Halt as halt:
+        if halt.status is Status.STALLED and run.out_of_reach >= _PATIENCE // 2:
+            raise Halt(Status.INFEASIBLE) from None
+        raise
 
 
 class _Bliss:
@@ -56,6 +62,8 @@ class _Bliss:
         self._design = project(master, session.design, session.sizes**-2)[0]
         self._weights = self._aims = -first_slopes(session)[self._computed]
         self._radius, self._price = _FIRST_RADIUS, 1.0
+        self.out_of_reach = 0
+        """The rounds in a row whose surfaces have shown no design near to feasible."""
         if restart := session.restart:
             self._radius = restart.number_in("radius", _FIRST_RADIUS, 1e-3, _LARGEST_RADIUS)
 
@@ -66,8 +74,7 @@ class _Bliss:
             record = self._round()
             yield replace(record, state={"radius": self._radius})
             if self._radius < _SMALLEST_RADIUS:
-                apart = Status.INFEASIBLE if record.inconsistency > session.tol else Status.STALLED
-                raise Halt(failure(record) or apart, evidence=record)
+                raise Halt(failure(record) or Status.STALLED, evidence=record)
 
     def _round(self) -> Round:
         session = self._session
@@ -132,6 +139,7 @@ class _Bliss:
         violation, hoped = system.violation(before, predicted=True), system.predict(move)
         cost = (hoped.objective - before.objective) / session.objective_size
         fall = violation - system.violation(hoped, predicted=True)
+        self.out_of_reach = (self.out_of_reach + 1) * (violation - fall > 10 * session.tol)
         needed = cost / (_FOR_FEASIBILITY * fall) if fall > _UNSEEN else 0.0
         self._price = max(needed, self._price / 2, system.price)
         predicted = self._price * fall - cost

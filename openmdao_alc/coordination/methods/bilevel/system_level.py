@@ -101,7 +101,7 @@ class SystemLevel:
         multipliers, move = np.zeros(len(problem.lower)), np.zeros(len(sizes))
         prices = multipliers[problem.width :]
         prices[computed] = intervals.centre[count:]
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if len(move) else 0):
             gradient, jacobian, hessian = self._derivatives(move, multipliers)
             here = self.predict(move).rows
             lower = np.append(
