@@ -74,7 +74,7 @@ class MPISite(Site):
             if not self._has_moved:
                 self._move(self._stack)
                 self._has_moved = True
-            with _unless_in_error(lambda: mail.send([0], "turn")):
+            with _unless_in_error(self._end_turn):
                 yield
 
     @contextmanager
@@ -167,6 +167,12 @@ class MPISite(Site):
             mail.send(group, "turn")
             for _ in group:
                 mail.receive("turn")
+        self._tell("value", None)
+
+    def _end_turn(self) -> None:
+        """Wait for the last rank's turn, lest rank 0 take this one's leaving for a failure."""
+        self._mail.send([0], "turn")
+        self._mail.receive("value")
 
     def _move(self, stack: ExitStack) -> None:
         if footprint := self._footprint():

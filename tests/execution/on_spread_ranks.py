@@ -3,9 +3,11 @@
 import hashlib
 import json
 import sys
+import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import openmdao.api as om
@@ -112,6 +114,7 @@ OPTIMA = {
     "partition": lambda: ready(
         points(), partition={"low": ["points.p0", "points.p1"], "high": ["points.p2", "points.p3"]}
     ),
+    "integers": lambda: ready(points(), integers=["x0", "x3"]),
     "idf": lambda: ready(points(), driver=IDFDriver(disp=False)),
     "nested": nested,
     "two_of_three": lambda: ready(field_pair(field(), om.ParallelGroup(), min_procs=2)),
@@ -166,6 +169,23 @@ def failed_points():
 
     found = [solved(ready(pair(box))), solved(ready(points(no_start)))]
     return found, WORLD.allreduce(hasattr(box, "bad_point")), WORLD.allreduce(len(met))
+
+
+def beside_a_slow_child():
+    """One child fails at once in a Newton solver's step, and the other outlasts all patience."""
+    met = []
+
+    def visit(_, k, x):
+        if k < 2 and k not in met:
+            met.append(k)
+            if k == 0:
+                raise om.AnalysisError("no start")
+            time.sleep(0.6)
+
+    model = points(visit)
+    model.nonlinear_solver, model.linear_solver = models.newton(), om.LinearBlockGS(iprint=-1)
+    with mock.patch.object(agreement, "LEAST_PATIENCE", 0.3):
+        return solved(ready(model))
 
 
 def fail(rank, moment, model):

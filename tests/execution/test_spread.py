@@ -37,6 +37,7 @@ ON_TWO = {
     "with_run_parallel": (4.0, ["both.a", "both.b"]),
     "own_driver": (9.0, POINTS),
     "partition": (9.0, ["low", "high"]),
+    "integers": (9.0, POINTS),
     "idf": (9.0, POINTS),
 }
 ON_THREE = {
@@ -47,7 +48,7 @@ ON_THREE = {
 }
 OTHERS = [
     *("random_models", "places", "own_starts", "noise_by_rank", "failed_points", "singular"),
-    *("errors", "arithmetic", "refusals", "time_limit", "begun"),
+    *("beside_a_slow_child", "errors", "arithmetic", "refusals", "time_limit", "begun"),
 ]
 
 
@@ -116,6 +117,10 @@ def test_a_point_that_fails_on_one_rank_fails_on_all(two):
     assert all(failures)
     assert_reaches(in_a_round, 4.0)
     assert_reaches(at_the_start, 9.0)
+
+
+def test_a_rank_that_has_failed_waits_for_a_slow_child(two):
+    assert_reaches(agreed(two, "beside_a_slow_child"), 9.0)
 
 
 def test_a_singular_petsc_solver_is_a_failed_point(two):

@@ -31,11 +31,11 @@ def lockstep(root: om.Group, outline: Outline, agreeing: Agreeing) -> Iterator[N
         for system in reversed(list(root.system_iter(include_self=True))):
             outlined = outline.systems[system.pathname]
             if outline.is_spread(system.pathname):
-                held = _Held(partial(agreeing, system.comm))
+                held = _Held(agreeing, system.comm)
                 for name in _STEPS:
                     _wrap(stack, system, name, held.in_group)
                     for child in system._subsystems_myproc:
-                        _wrap(stack, child, name, held.in_child)
+                        _wrap(stack, child, name, partial(held.in_child, child.comm))
             elif system.comm.size > 1 and not (outlined.children or outlined.solitary):
                 guard = partial(_guarded, partial(agreeing, system.comm))
                 _wrap(stack, system, "_call_user_function", guard)
@@ -97,25 +97,29 @@ def _guarded(
 class _Held:
     """Keeps the error of a parallel group's child until the other ranks have done theirs."""
 
-    def __init__(self, agreeing: Callable[[], AbstractContextManager]) -> None:
-        self._agreeing, self._depth = agreeing, 0
+    def __init__(self, agreeing: Agreeing, comm: Any) -> None:
+        self._agreeing, self._comm, self._depth = agreeing, comm, 0
         self._error: Exception | None = None
 
     def in_group(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
-        with self._agreeing():
-            self._depth += 1
-            try:
+        self._depth += 1
+        try:
+            with self._agreeing(self._comm):  # so a slow child is never taken for a stuck one
                 method(*arguments, **keywords)
-            finally:
-                self._depth -= 1
-                error, self._error = self._error, None
+        finally:
+            self._depth -= 1
+            error, self._error = self._error, None
+            with self._agreeing(self._comm):
                 if error is not None:
                     raise error
 
-    def in_child(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
+    def in_child(
+        self, comm: Any, method: Callable[..., Any], *arguments: Any, **keywords: Any
+    ) -> None:
         if self._error is None:
             try:
-                method(*arguments, **keywords)
+                with self._agreeing(comm):
+                    method(*arguments, **keywords)
             except Exception as error:
                 if not self._depth:  # it runs as a piece, and its group does not
                     raise
