@@ -101,6 +101,8 @@ class Program:
         self._accepted: Run | None = None
         self._fingerprints: list[bytes] = []
         self._uncolored: dict[int, Differencing] = {}
+        self.reruns = 0
+        """How often it has run again at a point that it had left."""
         self._has_told_pieces = False
         self.domain_error: Exception | None = None
         """The last error of the model's own that was taken for a failed point."""
@@ -124,6 +126,7 @@ class Program:
     def accept(self, point: Array) -> None:
         """Start all later runs from the states at `point`. If it is recent, nothing is run."""
         if self._recall(point) is None:
+            self.reruns += 1
             self.values(point)
         self._accepted = self._recall(point)
 
@@ -183,6 +186,7 @@ class Program:
         """Return the derivatives at `point` as a sparse array, unless a dense one is cheaper."""
         if (run := self._recall(point)) is not self._runs[0]:
             # Components may keep what they computed, so they run again, but from converged states.
+            self.reruns += 1
             self._run(point, run.values if run else self._states)
         computed: Any = np.zeros((0, len(point)))
         if len(self._computed_rows):

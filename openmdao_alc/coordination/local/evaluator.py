@@ -30,7 +30,8 @@ class Evaluator:
     @property
     def cost(self) -> Cost:
         """All that the block has spent in this process."""
-        return Cost(self.evaluations, self.gradients, self._optimizations, self._seconds)
+        reruns = getattr(self.block.functions, "reruns", 0)
+        return Cost(self.evaluations + reruns, self.gradients, self._optimizations, self._seconds)
 
     def charge(self, optimizations: int = 0, seconds: float = 0.0) -> None:
         """Add to the cost."""
