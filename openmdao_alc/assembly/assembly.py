@@ -162,10 +162,6 @@ class Assembly:
         as_run.restore()
         return paths
 
-    def domain_error(self) -> Exception | None:
-        """Return an error of the model's own that has failed a point in this process."""
-        return next(filter(None, (program.domain_error for program in self._built.programs)), None)
-
     def probe_costs(self) -> list[Cost]:
         """Return what each block has spent outside the coordination."""
         return [Cost(evaluations=probe.evaluations) for probe in self._built.probes]

@@ -41,6 +41,7 @@ from ..reporting.record import Record, describe_problem
 from ..subproblems.limits import Limit, narrowed
 from ..subproblems.subproblems import Subproblems
 from .debrief import Debrief, Trace
+from .fatal import raising_when_stuck
 from .former import declare_former_options, warn_of_former_settings
 from .hotstart import PARTITION_RULES, Checkpoint, RecorderFiles
 from .journal import Journal
@@ -146,9 +147,6 @@ class DecompositionDriver(AdaptedDriver):
                     journal = self._optimize(site, stack)
                 if journal.failure:  # only now, so that the model keeps the best design
                     raise journal.failure
-                failed = self.result.exit_status == Status.EVALUATION_FAILED.name
-                if failed and site.is_a_job and (cause := self._assembled().domain_error()):
-                    raise cause  # so that the job's exit status shows it
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
             self.result.exit_status = "INTERRUPTED" if interrupted else "ERROR"
@@ -410,9 +408,12 @@ class DecompositionDriver(AdaptedDriver):
                     venue.fetch_states()
                 journal.add(round_, [answers[index][0] for index in sorted(answers)])
 
-            outcome = self._loop(journal)(
+            loop, method = self._loop(journal), self._method()[1]
+            if site.is_a_job and loop is coordinate:  # a search may well try what cannot be run
+                method = raising_when_stuck(method)
+            outcome = loop(
                 decomposition,
-                self._method()[1],
+                method,
                 executor,
                 settings,
                 observe=observe,

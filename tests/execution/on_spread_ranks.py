@@ -214,7 +214,7 @@ def arithmetic():
         if k == 1 and abs(x - 1) > 0.01:
             raise ZeroDivisionError("tangled")
 
-    return failure(ready(points(tangle), joint_steps=False).run_driver)
+    return failure(ready(points(tangle)).run_driver)
 
 
 def refusals():
