@@ -16,6 +16,8 @@ import openmdao_alc
 from openmdao_alc import ALCDriver, read_history
 from openmdao_alc.problems import allocation, count_evaluations, three_beams
 
+PROOF = 4
+"""Every run pays about this many evaluations a subproblem for the proof, however near it starts."""
 SCRIPT = """
 import json, os, sys
 import numpy as np
@@ -59,8 +61,7 @@ def evaluations_of(prob, **options):
 
 
 def beyond_the_proof(prob):
-    """Every run pays about four evaluations a subproblem for the proof, however near it starts."""
-    return count_evaluations(prob).values - 4 * len(prob.driver.subproblems)
+    return count_evaluations(prob).values - PROOF * len(prob.driver.subproblems)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -78,7 +79,8 @@ def test_the_same_script_finishes_what_a_signal_ended(name):
     status, objective, evaluations = json.loads(resumed.stdout)
     assert status == "SUCCESS"
     assert objective == pytest.approx(allocation.optimum(6), rel=1e-6)
-    assert evaluations <= 0.6 * whole
+    proof = PROOF * 6
+    assert evaluations - proof <= 0.6 * (whole - proof)
 
     after = read_history("job_out/cases.sql")
     assert after.exit_status == "SUCCESS"
