@@ -15,6 +15,8 @@ Choice = tuple[int, ...]
 Places = Mapping[str, Sequence[tuple[int, int]]]
 """By an integer's name, each block that reads it, and its position among that one's variables."""
 
+_LARGEST = 1e12
+"""It stands for a missing bound. Not much further on, a float cannot hold a step of one."""
 _MENU = 16
 """A catalogue of up to this many entries is surveyed whole. A longer range is sampled."""
 
@@ -49,8 +51,8 @@ class Choices:
                     f"the limits that were set on the sub-Problems leave no whole number for "
                     f"'{name}'. Widen them."
                 )
-            self._lower.append(lower)
-            self._upper.append(upper)
+            self._lower.append(max(lower, -_LARGEST))
+            self._upper.append(min(upper, _LARGEST))
             start.append(int(np.clip(np.rint(blocks[index].start[column]), lower, upper)))
         self.start: Choice = tuple(start)
         self.numbers, self.columns = zip(
@@ -61,6 +63,13 @@ class Choices:
     def moved(self, choice: Choice, step: Sequence[int] | Indices) -> Choice:
         """Return the choice that lies a `step` on, as far as the bounds allow."""
         return tuple(map(int, np.clip(np.add(choice, step), self._lower, self._upper)))
+
+    def runaways(self, choice: Choice) -> str:
+        """Return a clause on the integers that have run away, or ''."""
+        names = [
+            f"'{n}'" for n, value in zip(self.names, choice, strict=True) if abs(value) == _LARGEST
+        ]
+        return f"bound {', '.join(names)}" if names else ""
 
     def neighbours(self, choice: Choice) -> Iterator[Choice]:
         """Yield the choices that differ by one step in one integer."""

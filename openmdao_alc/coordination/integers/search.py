@@ -136,6 +136,9 @@ class _Search:
             reason = "not all the integers' neighbouring values have been tried"
             message = explain(self._decomposition, limit, reason, None, tol)
             return replace(outcome, status=limit, message=message)
+        if best.is_feasible and (reason := self._choices.runaways(best.choice)):
+            message = explain(self._decomposition, Status.UNBOUNDED, reason, None, tol)
+            return replace(best.outcome, status=Status.UNBOUNDED, message=message)
         if best.is_feasible or best.is_hasty or best is not self._shown:
             best = self._solve(best.choice, best, is_kept=True, verify=verify)
         outcome = best.outcome
