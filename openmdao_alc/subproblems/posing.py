@@ -14,8 +14,8 @@ from ..coordination.data.structure import Array, Indices
 from ..coordination.local.subproblem import Attempt
 from .components import Variables, own_name
 
-_DIRECT = {"COBYLA": "catol", "COBYQA": "feasibility_tol", "Nelder-Mead": None, "Powell": None}
-"""SciPy's local searches by values alone, with their names for the tolerance on constraints."""
+_DIRECT = ("COBYLA", "COBYQA", "Nelder-Mead", "Powell")
+"""SciPy's local searches by values alone."""
 _DEFAULT_TOLERANCE = 1e-6  # of om.ScipyOptimizeDriver
 _FINEST = 1e-7
 """Round-off hides a smooth minimum from values alone, within this share of a size."""
@@ -76,9 +76,13 @@ def asking(driver: Driver, tolerance: float | None) -> Iterator[None]:
     with ExitStack() as undo:
         if tolerance is not None and options["tol"] == _DEFAULT_TOLERANCE:
             changes["tol"] = tolerance
-            if feasibility := _DIRECT[_optimizer(driver)]:
-                undo.callback(setattr, driver, "opt_settings", driver.opt_settings)
-                driver.opt_settings = {feasibility: tolerance**2} | driver.opt_settings
+            others = {
+                "COBYLA": {"catol": tolerance**2},  # what linearized constraints miss by
+                "COBYQA": {"feasibility_tol": tolerance**2},
+                "Nelder-Mead": {"fatol": np.inf},  # the simplex's size alone is to decide
+            }
+            undo.callback(setattr, driver, "opt_settings", driver.opt_settings)
+            driver.opt_settings = others.get(_optimizer(driver), {}) | driver.opt_settings
         undo.callback(options.update, {name: options[name] for name in changes})
         options.update(changes)
         yield

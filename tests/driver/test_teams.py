@@ -77,6 +77,13 @@ def test_an_edit_holds_in_the_other_forms(name, form):
     reaches(prob, design)
 
 
+def test_the_history_shows_the_edited_limits():
+    prob, driver = ready()
+    EDITS["budget"][0](driver)
+    prob.run_driver()
+    assert driver.history.bounds["mass"][1] == pytest.approx(3)
+
+
 def test_a_local_constraint_is_tightened_and_let_go_again():
     prob, driver = ready(pair(change=lambda model: model.add_constraint("cost1", upper=9.0)))
     first(driver).set_constraint_options("constraint:cost1", upper=1.0)

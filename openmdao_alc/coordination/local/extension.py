@@ -57,6 +57,7 @@ class Extension:
                 watch(parent.round, point, parent.values(point), shown)
 
             subproblem.watch = tell
+        tolerance = max(tolerance, parent.resolution)
         report = subproblem.optimize(penalty, start, tolerance, objective_size)
         parent.memory.extras["extension"] = self.mix, subproblem.export_memory()
         return report
