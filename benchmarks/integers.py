@@ -1,7 +1,7 @@
 """Convex allocation with one catalogue choice in each subsystem.
 
-    python benchmarks/integers.py enumeration [--seeds 20]
-    python benchmarks/integers.py genetic [--subsystems 30] [--generations 60]
+    python benchmarks/integers.py enumeration [--seeds 10]
+    python benchmarks/integers.py genetic [--subsystems 30] [--generations 100]
 
 The first compares ALC with the best of all choices, at 4 to 6 subsystems. The second compares it
 with SimpleGADriver on the whole model. Evaluations are counted inside the subsystems.
@@ -17,7 +17,6 @@ import openmdao.api as om
 from openmdao_alc import ALCDriver, problems
 from openmdao_alc.problems.discipline import Discipline, set_up
 
-ENTRIES = 5
 LOWER, UPPER = 0.1, 10.0
 BUDGET = 3.0
 """For each subsystem. The heaviest parts alone would exceed it."""
@@ -46,10 +45,10 @@ class Subsystem(Discipline):
         partials["cost", "x"], partials["mass", "x"] = -a / inputs["x"] ** 2, w
 
 
-def catalogues(count, seed, shuffled=False):
+def catalogues(count, entries, seed, shuffled=False):
     """Return the rows of each subsystem's catalogue. Heavier parts tend to cost less."""
     random = np.random.default_rng([seed, count])
-    m = np.sort(random.uniform(0.3, 4.0, (count, ENTRIES)))
+    m = np.sort(random.uniform(0.3, 4.0, (count, entries)))
     c = random.uniform(2.0, 6.0, (count, 1)) / m * random.uniform(0.8, 1.2, m.shape)
     a, w = random.uniform(0.5, 2.0, (2, count, 1)) * random.uniform(0.7, 1.3, (2, *m.shape))
     tables = np.stack([a, w, c, m], axis=2)
@@ -62,7 +61,7 @@ def build(tables, seed):
     for name, table in zip(names, tables, strict=True):
         model.add_subsystem(name, Subsystem(catalogue=table))
         model.add_design_var(f"{name}.x", lower=LOWER, upper=UPPER)
-        model.add_design_var(f"{name}.k", lower=0, upper=ENTRIES - 1)
+        model.add_design_var(f"{name}.k", lower=0, upper=len(table) - 1)
     total = model.add_subsystem("total", om.AddSubtractComp())
     for output in ("cost", "mass"):
         total.add_equation(output, [f"{output}_{name}" for name in names])
@@ -70,7 +69,7 @@ def build(tables, seed):
             model.connect(f"{name}.{output}", f"total.{output}_{name}")
     model.add_objective("total.cost")
     model.add_constraint("total.mass", upper=BUDGET * len(tables))
-    start = np.random.default_rng(seed).integers(ENTRIES, size=len(names))
+    start = np.random.default_rng(seed).integers(tables.shape[1], size=len(names))
     return set_up(model, {f"{name}.k": k for name, k in zip(names, start, strict=True)})
 
 
@@ -98,7 +97,7 @@ def by_alc(tables, seed):
         np.eye(len(names), dtype=int),
     )
     nearby = optima(
-        tables, np.clip(choice + np.vstack([0 * choice, steps, -steps]), 0, ENTRIES - 1)
+        tables, np.clip(choice + np.vstack([0 * choice, steps, -steps]), 0, tables.shape[1] - 1)
     )
     is_local = result.success and abs(result.objective / nearby.min() - 1) < ACCURACY
     return result, is_local, problems.count_evaluations(prob)
@@ -110,8 +109,8 @@ def enumeration(seeds):
     for shuffled in (False, True):
         runs = []
         for count, seed in itertools.product((4, 5, 6), seeds):
-            tables = catalogues(count, seed, shuffled)
-            best = optima(tables, list(itertools.product(range(ENTRIES), repeat=count))).min()
+            tables = catalogues(count, 5, seed, shuffled)
+            best = optima(tables, list(itertools.product(range(5), repeat=count))).min()
             result, is_local, costs = by_alc(tables, seed)
             runs.append((is_local, is_local and result.objective / best - 1 < ACCURACY, *costs))
         local, best = np.sum(runs, axis=0)[:2]
@@ -123,8 +122,9 @@ def enumeration(seeds):
 
 
 def genetic(count, generations, seed):
-    tables = catalogues(count, seed)
-    print("| Driver | Cost | Mass over budget | Values | Gradients | Seconds |")
+    # SimpleGADriver pads a range to a power of two, and discards each design that lands beyond it.
+    tables = catalogues(count, 4, seed)
+    print("| Driver | Cost | Mass / budget | Values | Gradients | Seconds |")
     print("|---|---|---|---|---|---|")
 
     def row(title, cost, mass, costs, began):
@@ -148,10 +148,10 @@ def genetic(count, generations, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("benchmark", choices=["enumeration", "genetic"])
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--subsystems", type=int, default=30)
-    parser.add_argument("--generations", type=int, default=60)
+    parser.add_argument("--generations", type=int, default=100)
     given = parser.parse_args()
     if given.benchmark == "enumeration":
         enumeration(range(given.first_seed, given.first_seed + given.seeds))

@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from openmdao.core.driver import Driver
 from report.pages import Page
 from report.runs import alc
+from scipy.optimize import brentq
 
 import openmdao_alc
 from openmdao_alc import ALCDriver, read_history
@@ -78,11 +80,18 @@ def test_bounding_a_coupling():
     assert prob.run_driver().objective == pytest.approx(sellar.OPTIMA[0], rel=1e-5)
 
 
-def test_teams():
+def test_teams(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
     namespace = follow("how_to/teams")
     result = namespace["result"]
-    assert result.success and result.objective == pytest.approx(sellar.OPTIMA[0], rel=1e-3)
-    assert namespace["theirs"].iter_count > 0 == result.gradients["cycle.second"]
+    # At a price p, each term a / x^n of a mass w x has x^(n + 1) = n a / (p w). These add to 9 kg.
+    a, w, n = np.array([[6800, 12, 0.9], [0.09, 6, 9], [1, 1, 2]])
+    price = brentq(lambda p: w @ (n * a / (p * w)) ** (1 / (n + 1)) - 9, 1, 100)
+    loss = 520 + a @ (n * a / (price * w)) ** (-n / (n + 1))
+    assert result.success and result.objective == pytest.approx(loss, rel=1e-4)
+    assert namespace["prob"]["motor.size"] == 2
+    assert f"{loss:.1f} W" in blocks("how_to/teams", "python")[0]
+    assert namespace["cobyla"].iter_count > 0 == result.gradients["cooling"]
 
 
 @pytest.mark.usefixtures("without_plots")
