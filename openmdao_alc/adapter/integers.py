@@ -107,6 +107,13 @@ class Integers:
             outputs[source] = type(old)(round(values.item()))
 
 
+def is_colored(component: System) -> bool:
+    """Tell whether OpenMDAO would nudge all inputs, integers too, to color its differences."""
+    coloring = component._coloring_info
+    is_declared = bool(coloring.dynamic or coloring.static) and component._has_approx
+    return is_declared and not isinstance(component, om.ExecComp)
+
+
 def save_discretes(root: om.Group) -> Callable[[], None]:
     """Return a function that gives the model's discrete variables back their present values."""
     sides = [side for side in (root._discrete_inputs, root._discrete_outputs) if side]

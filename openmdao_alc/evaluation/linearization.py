@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..adapter.integers import is_colored
 from ..adapter.partials import (
     Differencing,
     Partials,
@@ -145,6 +146,8 @@ class Linearization:
             settings = self._uncolored.get(number) if has_partials(component) else Differencing()
             if settings is None and _can_be_dense(component):
                 settings = default_differencing(component)
+            if settings is None and model.graph.integers([number]) and is_colored(component):
+                settings = Differencing()
             for group in ancestors(component.pathname):
                 if found := differencing_of(model.systems[group]):
                     path, settings = group, found

@@ -157,6 +157,17 @@ def test_a_discrete_array_keeps_its_type_and_the_users_own_array():
     assert start.tolist() == [6, 0]
 
 
+def test_a_components_own_coloring_does_not_nudge_an_integer():
+    class Colored(Code):
+        def setup(self):
+            super().setup()
+            self.declare_coloring("*", method="fd", show_summary=False)
+
+    b = Colored(lambda k, t: (MOTORS[k][0] + (t - 1) ** 2, MOTORS[k][1]), "k t", "fb mb")
+    reaches(motor(b, more={"t": (-3.0, 3.0)}), BEST, k=2)
+    assert all(k == round(k) for k, _ in b.calls)
+
+
 def test_an_infeasible_start_is_left_within_few_rounds():
     reaches(motor(budget=2.4, k=4, maxiter=20), 9 / 1.4 + 9, k=0)
 
