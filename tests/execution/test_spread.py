@@ -13,10 +13,9 @@ from models.checks import solve_all_in_one
 
 from openmdao_alc import ALCDriver, read_history
 
-pytestmark = pytest.mark.skipif(
-    not (find_spec("petsc4py") or os.environ.get("ALC_REQUIRE_PETSC")),
-    reason="models across MPI ranks need PETSc: see docs/parallel.md",
-)
+if not (find_spec("petsc4py") or os.environ.get("ALC_REQUIRE_PETSC")):
+    pytest.skip("models across MPI ranks need PETSc: see docs/parallel.md", allow_module_level=True)
+
 SCRIPT = "on_spread_ranks.py"
 POINTS = [f"points.p{k}" for k in range(4)]
 ON_TWO = {
