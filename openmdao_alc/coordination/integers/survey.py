@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.penalty import Penalty
-from ..data.records import Solution
+from ..data.records import Round, Solution
 from ..data.structure import Array, Block, Decomposition, Indices
 from ..local.sqp import Leash
 from ..local.subproblem import Subproblem, holding
