@@ -18,8 +18,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-
 RUNS = Path(__file__).with_name("scaling_runs.py").resolve()
 MPIEXEC = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
 ON_LOOPBACK = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "2"]
@@ -93,24 +91,6 @@ def speed_ups(work, repeats):
     return {kind: median_run([turn[kind] for turn in turns]) for kind in kinds}
 
 
-def estimate(serial, parallel, call_seconds, ranks, whole_runs=True):
-    """Return the serial fraction, and the speed-up on `ranks`, if each call took `call_seconds`.
-
-    What the parent of two workers spends is serial, messages included, and so are the runs of the
-    whole model. A round lasts as long as its mean load or its slowest block, whichever is longer.
-    """
-    calls = np.array(serial["calls_by_round"])
-    rounds = np.array(serial["seconds_by_round"]) + call_seconds * calls
-    blocks = calls.shape[1]
-    in_whole_runs = serial["whole_runs"] * blocks
-    whole = call_seconds * in_whole_runs * whole_runs
-    shared = serial["block_seconds"] + call_seconds * (serial["calls"] - in_whole_runs)
-    alone = serial["seconds"] - serial["block_seconds"] + shared + whole
-    longest = np.maximum(rounds.sum(axis=1) / ranks, rounds.max(axis=1)).sum()
-    spread = longest + (shared - rounds.sum()) / min(ranks, blocks)
-    return (parallel["cpu"] + whole) / alone, alone / (parallel["cpu"] + whole + spread)
-
-
 def own_milliseconds(run):
     return 1e3 * (run["seconds"] - run["inside"]) / run["calls"]
 
@@ -173,53 +153,25 @@ def print_race(runs, sizes):
     table(["Blocks", "ALC's rounds", *(NAMES[kind] for kind in runs)], *rows)
 
 
-def print_estimates(serial, parallel, blocks):
-    rows = []
-    for name, seconds, whole_runs in (
-        ("as it is", 0.0, True),
-        ("10 ms", 0.01, True),
-        ("1 s", 1.0, True),
-        ("1 s, not counting the runs of the whole model", 1.0, False),
-    ):
-        counts = np.arange(1, blocks + 1)
-        fractions, gains = np.transpose(
-            [estimate(serial, parallel, seconds, count, whole_runs) for count in counts]
-        )
-        ahead = [f"{gains[min(count, blocks) - 1]:.1f}x" for count in (10, 100, 1000)]
-        enough = counts[np.argmax(gains >= 0.9 * gains[-1])]
-        rows.append([name, f"{fractions[0]:.2%}", *ahead, enough])
-    print(f"Estimated, for {blocks} blocks:\n")
-    heads = ["An evaluation takes", "Serial fraction", "10 ranks", "100 ranks", "1000 ranks"]
-    table([*heads, "Ranks for 90% of the most"], *rows)
-
-
-def draw(runs, parallel, path):
+def draw(runs, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure = Figure(figsize=(5, 4), layout="constrained")
+    axes = figure.subplots()
     for kind, found in runs.items():
         seconds = [run["seconds"] for run in found.values()]
         done = [at for at, run in enumerate(found.values()) if arrived(run)]
-        (line,) = left.loglog(list(found), seconds, "o-", markevery=done, label=NAMES[kind])
+        (line,) = axes.loglog(list(found), seconds, "o-", markevery=done, label=NAMES[kind])
         for blocks, run in found.items():
             if not arrived(run):
-                left.plot(blocks, run["seconds"], "^", color=line.get_color(), mfc="white", ms=9)
-    left.set(xlabel="Blocks of 10 variables", ylabel="Seconds to 1e-6")
-    left.set_xticks(list(runs["alc"]), map(str, runs["alc"]))
-    left.set_xticks([], minor=True)
-    left.set_title("Measured on one core (triangle: did not arrive)")
-    blocks = max(runs["alc"])
-    counts = np.unique(np.geomspace(1, blocks, 60).round())
-    for name, seconds in (("1 s", 1.0), ("10 ms", 0.01), ("as it is", 0.0)):
-        gains = [estimate(runs["alc"][blocks], parallel, seconds, n)[1] for n in counts]
-        right.semilogx(counts, gains, label=name)
-    right.set(xlabel="Ranks", ylabel="Speed-up", title=f"Estimated, for {blocks} blocks")
-    left.set_ylim(top=30 * left.get_ylim()[1])  # room for the legend
-    left.legend(frameon=False)
-    right.legend(frameon=False, title="An evaluation takes")
-    for axes in (left, right):
-        axes.grid(alpha=0.3)
+                axes.plot(blocks, run["seconds"], "^", color=line.get_color(), mfc="white", ms=9)
+    axes.set(xlabel="Blocks of 10 variables", ylabel="Seconds to 1e-6")
+    axes.set_xticks(list(runs["alc"]), map(str, runs["alc"]))
+    axes.set_xticks([], minor=True)
+    axes.set_title("Measured on one core (triangle: did not arrive)")
+    axes.set_ylim(top=30 * axes.get_ylim()[1])  # room for the legend
+    axes.legend(frameon=False)
+    axes.grid(alpha=0.3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
@@ -235,7 +187,6 @@ def main():
     block = measure("one_block", 1)
     costly = speed_ups(block["work"], 1 if arguments.quick else 7)
     runs = race(sizes, arguments.quick)
-    parallel = measure("workers", sizes[-1])
 
     print(
         f"{platform.system()} on {platform.machine()}, {os.cpu_count()} cores, Python "
@@ -244,9 +195,8 @@ def main():
     )
     print_measures(runs, costly, block, sizes)
     print_race(runs, sizes)
-    print_estimates(runs["alc"][sizes[-1]], parallel, sizes[-1])
     if arguments.plot:
-        draw(runs, parallel, arguments.plot)
+        draw(runs, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -68,17 +68,12 @@ def alc(blocks, work=0, before=lambda: None, **options):
     imported, inside = peak_megabytes(), Stopwatch()
     prob = prepared(blocks, ALCDriver(disp=False, **options), work)
     before()
-    began, cpu = start_clock(), time.process_time()
+    began = start_clock()
     result = prob.run_driver()
-    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-    memory, history = peak_megabytes(), prob.driver.history
+    seconds, memory = time.perf_counter() - began, peak_megabytes()
     calls = sum(result.evaluations.values()) + sum(result.gradients.values())
-    by_round = [
-        np.array(list(table.values())).T for table in (history.evaluations, history.gradients)
-    ]
     return {
         "seconds": seconds,
-        "cpu": cpu,
         "inside": inside.seconds,
         "memory": memory,
         "memory_added": memory - imported,
@@ -86,10 +81,6 @@ def alc(blocks, work=0, before=lambda: None, **options):
         "error": error_of(*totals(prob), blocks),
         "rounds": result.iter_count,
         "calls": calls + blocks * result.model_evals,
-        "whole_runs": result.model_evals,
-        "block_seconds": sum(result.seconds.values()),
-        "seconds_by_round": np.array(list(history.seconds.values())).T.tolist(),
-        "calls_by_round": sum(by_round).tolist(),
     }
 
 
