@@ -20,6 +20,8 @@ from .limits import Place, boxed, places_of
 _NOTHING = np.zeros(0, dtype=np.intp)
 _LEAST_SAVING = 1e-6
 """A smaller share of the objective's size would make the scaled problem too steep for SLSQP."""
+_ROUND_OFF = 1e-13
+"""A driver whose tolerance asks for a smaller share of that size would search in vain."""
 _ACCURACY = 0.1
 """The share of the master's step by which a driver's answer may miss the minimum."""
 
@@ -152,7 +154,10 @@ class MasterProblem(BlockProblem):
         minimum = solve_master(decomposition, responses, multipliers, weights, start)[0]
         curvature = decomposition.gather(2 * weights**2)
         step = float(curvature @ (minimum - start) ** 2)
-        saving = max(step, _LEAST_SAVING * session.objective_size)
+        options = self.problem.driver.options
+        tolerance = options["tol"] if "tol" in options else None  # noqa: SIM401
+        least = _ROUND_OFF / (tolerance or np.inf)
+        saving = max(step, max(_LEAST_SAVING, min(least, 1.0)) * session.objective_size)
         sizes = np.sqrt(saving / np.where(curvature > 0, curvature, tether))
         row_sizes = np.sqrt(master.squares @ sizes**2)
         box = np.array([master.lower, master.upper])
