@@ -34,6 +34,7 @@ def confined(
     A user's optimizer knows nothing of the limits, so only its copies are cut back to them.
     """
     block = subproblem.block
+    start = np.clip(start, block.lower, block.upper)
     links = np.flatnonzero(block.copies >= 0)
     free = (block.upper - block.lower)[block.copies[links]] >= WIDEST_SPAN
     copies, aims = block.copies[links[free]], targets[links[free]]
