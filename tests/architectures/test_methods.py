@@ -75,7 +75,7 @@ def test_a_run_that_has_stopped_making_progress_says_so():
 
 def test_an_exact_inner_loop_holds_its_multipliers_longer_than_an_inexact_one():
     def sweeps_an_update(name):
-        rounds = rounds_of(chain(3), name, tol=1e-4, maxiter=1000)
+        rounds = [one for one in rounds_of(chain(3), name, tol=1e-4, maxiter=1000) if one.accepted]
         return len(rounds) / len({one.multipliers.tobytes() for one in rounds})
 
     assert 1 == sweeps_an_update("alternating") < sweeps_an_update("inexact")

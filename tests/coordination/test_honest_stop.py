@@ -131,6 +131,7 @@ def test_a_lasting_failure_names_its_block(wall):
     assert outcome.status is Status.EVALUATION_FAILED
     assert "'second'" in outcome.message
     assert outcome.rounds < 100
+    assert outcome.costs[1].evaluations < 1000
 
 
 def test_an_unbounded_problem_is_no_success():

@@ -12,6 +12,7 @@ from openmdao_alc.coordination.data.penalty import Penalty
 from openmdao_alc.coordination.data.records import Status
 from openmdao_alc.coordination.local import curvature
 from openmdao_alc.coordination.local.subproblem import Subproblem
+from openmdao_alc.subproblems.black_box import BlackBox
 
 
 def hs71(x):
@@ -136,7 +137,7 @@ def test_an_optimizers_claim_is_checked():
 
 def test_a_block_without_derivatives_is_differenced():
     one, optimum = ALONE["hs71"]
-    subproblem = Subproblem(one, differences=True)
+    subproblem = BlackBox(one, differences=True)
     report = subproblem.optimize(Penalty(*np.zeros((3, 0))), one.start, 1e-7, 1.0)
     assert report.solution.point == pytest.approx(optimum, rel=1e-5)
     assert subproblem.cost.gradients == 0
@@ -145,6 +146,6 @@ def test_a_block_without_derivatives_is_differenced():
 def test_differencing_a_wide_block_evaluates_no_point_twice():
     """It takes more points than the cache holds."""
     wide = block("wide", lambda x: (x @ x,), np.ones(150))
-    subproblem = Subproblem(wide, differences=True)
+    subproblem = BlackBox(wide, differences=True)
     assert subproblem.jacobian(wide.start) == pytest.approx(np.full((1, 150), 2.0))
     assert subproblem.cost.evaluations == 1 + 2 * 150

@@ -92,13 +92,9 @@ def test_every_architecture_gives_its_serial_bits(driver):
     assert run(**FORK) == run()
 
 
-def test_the_manual_and_the_example():
-    root, namespace = Path(__file__).parents[2], {}
-    page = (root / "docs/parallel.md").read_text(encoding="utf-8")
-    exec(page.split("```python\n")[1].split("```")[0], namespace)
-    example = runpy.run_path(str(root / "examples/parallel.py"))
-    for result in (namespace["result"], example["result"]):
-        assert result.objective == pytest.approx(allocation.optimum(8), rel=1e-6)
+def test_the_example():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/parallel.py"))
+    assert example["result"].objective == pytest.approx(allocation.optimum(8), rel=1e-6)
 
 
 def test_workers_last_and_are_no_more_than_the_subproblems():

@@ -31,6 +31,9 @@ _OPTIONS: dict[str, Any] = {
     },
 }
 
+_MOST_REQUESTS = 60
+"""For one step, with two a trial point. At a wall of failures, IPOPT would go on for thousands."""
+
 _Reply = Sequence[Array] | None
 _Function = Callable[[Array], _Reply]
 
@@ -98,7 +101,7 @@ def _paused(functions: _Functions, start: Array) -> Generator[Array, None, None]
     """Run IPOPT once. It has a thread only so that it can wait: the caller's runs the problem."""
     requests: SimpleQueue[_Request | Exception | None] = SimpleQueue()
     replies: SimpleQueue[_Reply] = SimpleQueue()
-    is_open, last = True, start
+    is_open, last, asked = True, start, 0
 
     def ask(function: _Function, point: Array) -> _Reply:
         if not is_open:
@@ -117,13 +120,16 @@ def _paused(functions: _Functions, start: Array) -> Generator[Array, None, None]
     thread.start()
     try:
         while isinstance(request := requests.get(), _Request):
+            if (asked := asked + 1) > _MOST_REQUESTS:
+                return
             function, point = request
             reply = function(point)
             if function != functions.values:  # derivatives are asked for at iterates only
                 if reply is None:
                     return
                 if not np.array_equal(point, last):
-                    yield (last := point)
+                    last, asked = point, 0
+                    yield point
             replies.put(reply)
         if request is not None:
             raise request
