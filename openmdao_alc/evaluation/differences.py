@@ -11,9 +11,9 @@ import numpy as np
 from ..adapter.partials import Differencing
 from ..adapter.system import Unit
 from ..coordination.data.structure import Array, EvaluationError, Indices
-from ..coordination.local.roundoff import above_roundoff
 from .chain import Pattern
 from .noise import MEASUREMENTS, UNROUND, Findings, Noise, Sample, examine, line_through
+from .roundoff import above_roundoff
 
 FORWARD_STEP = 1e-6  # OpenMDAO's default
 CENTRAL_STEP = 6e-6  # the cube root of the machine's precision

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..adapter.partials import Differencing
 from ..coordination.data.matrices import Entries
-from ..coordination.data.structure import Array
-from ..coordination.local.subproblem import Subproblem
+from ..coordination.data.structure import Array, Block
+from ..coordination.local.subproblem import Optimizer, Subproblem, Watch
 from ..evaluation.differences import Differences
 from ..evaluation.noise import Findings, line_through, measure
 
@@ -17,6 +17,16 @@ _SIGMAS = 3.0
 
 class BlackBox(Subproblem):
     """It knows its noise. With `differences`, the coordination's derivatives suit that too."""
+
+    def __init__(
+        self,
+        block: Block,
+        optimizer: Optimizer | None = None,
+        watch: Watch | None = None,
+        differences: bool = False,
+    ) -> None:
+        super().__init__(block, optimizer, watch)
+        self.differences = differences
 
     def learn(self, point: Array, weighting: Array) -> Entries:
         """Learn from the Jacobian at `point`. Declared steps leave the noise to be measured."""
@@ -35,6 +45,11 @@ class BlackBox(Subproblem):
     @property
     def _findings(self) -> Findings:
         return self.memory.extras.get("noise", Findings())
+
+    def _differentiate(self, point: Array) -> Entries:
+        if self.differences:
+            return Entries.of(self._difference(point))
+        return super()._differentiate(point)
 
     def _difference(self, point: Array) -> Array:
         block = self.block

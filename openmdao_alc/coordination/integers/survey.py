@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.penalty import Penalty
-from ..data.records import Round, Solution
-from ..data.structure import Array, Block, Decomposition, Indices
+from ..data.records import Solution
+from ..data.structure import Array, Block, Indices
 from ..local.sqp import Leash
 from ..local.subproblem import Subproblem, holding
-from ..solvers.master import project
+from ..solvers.master import least_gaps
 from .choices import Choice, Choices
 from .trials import Trial
 
@@ -102,7 +102,8 @@ def cuts_at(
             record.responses
         )
     else:
-        targets = _nearest_design(decomposition, record)[decomposition.links]
+        # A joint step's own design may break the master's limits.
+        targets = least_gaps(decomposition, record)[0][decomposition.links]
         gaps = (targets - record.responses) / sizes
         gaps *= np.abs(gaps) > _TOLERANCE * record.inconsistency
         prices = _ONLY_THE_GAPS * record.objective_size * gaps / sizes
@@ -135,14 +136,6 @@ def cuts_at(
     if is_feasible:
         return [Cut(record.objective, by_option, is_objective=True), *cuts]
     return [Cut(total, by_option), *cuts]
-
-
-def _nearest_design(decomposition: Decomposition, record: Round) -> Array:
-    """Return the design of least gaps within the master's limits, which a joint step may break."""
-    counts = np.maximum(decomposition.counts, 1)
-    mean = decomposition.gather(record.responses) / counts
-    wish = np.where(decomposition.counts > 0, mean, record.design)
-    return project(decomposition.master, wish, counts / record.sizes**2)[0]
 
 
 def _options(numbers: Indices, menus: Sequence[Sequence[int]], choice: Choice) -> list[Option]:

@@ -18,10 +18,11 @@ _KEPT_JACOBIANS = 6
 class Evaluator:
     """Evaluates one block, no point twice."""
 
-    def __init__(self, block: Block, differences: bool = False) -> None:
-        """With `differences`, the block's own derivatives are never asked for."""
+    differences = False
+    """Whether the derivatives come from its values, so that the block's own are never asked for."""
+
+    def __init__(self, block: Block) -> None:
         self.block = block
-        self.differences = differences
         self.memory = Memory.blank(block)
         self.evaluations = 0
         self.gradients = 0
@@ -70,15 +71,11 @@ class Evaluator:
 
     def derivatives(self, point: Array) -> Entries:
         """Return the derivatives, all finite, or raise `EvaluationError`."""
-        key, functions = point.tobytes(), self.block.functions
+        key = point.tobytes()
         found = self.memory.jacobians.pop(key, None)
         if found is None:
             self.values(point)
-            if self.differences:
-                found = Entries.of(self._difference(point))
-            else:
-                self.gradients += 1
-                found = Entries.of(getattr(functions, "sparse_jacobian", functions.jacobian)(point))
+            found = self._differentiate(point)
             if not np.isfinite(found.values).all():
                 raise EvaluationError("a derivative is NaN or infinite")
         _keep(self.memory.jacobians, key, found, _KEPT_JACOBIANS)
@@ -116,9 +113,10 @@ class Evaluator:
         curvature.learn(point, jacobian, self.sizes_at(point), weighting)
         return jacobian
 
-    def _difference(self, point: Array) -> Array:
-        """Return the derivatives from values alone. A block with `differences` says how."""
-        raise NotImplementedError
+    def _differentiate(self, point: Array) -> Entries:
+        functions = self.block.functions
+        self.gradients += 1
+        return Entries.of(getattr(functions, "sparse_jacobian", functions.jacobian)(point))
 
 
 def _keep(cache: dict[bytes, Any], key: bytes, item: Any, limit: int) -> None:

@@ -85,10 +85,8 @@ class Subproblem(Evaluator):
         block: Block,
         optimizer: Optimizer | None = None,
         watch: Watch | None = None,
-        differences: bool = False,
     ) -> None:
-        """`differences` is for a block that may have no derivatives of its own."""
-        super().__init__(block, differences)
+        super().__init__(block)
         self.optimizer, self.watch = optimizer, watch
         self.round = 0
         self._penalty: Penalty | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..data.records import Round
 from ..data.structure import Array, Decomposition, Master
 from .qp import SparseProgram, solve_dense
 
@@ -63,6 +64,17 @@ def project(master: Master, wish: Array, curvature: Array) -> tuple[Array, Array
     if (np.abs(sums - goal) <= 1e-13 * (abs(matrix) @ np.abs(design))).all():
         return design, prices
     return _project_by_solver(master, wish, curvature, nearest, excess)
+
+
+def least_gaps(decomposition: Decomposition, record: Round) -> tuple[Array, Array]:
+    """Return the design within the master's limits that is nearest to a round's responses.
+
+    The prices that come with it show which linking constraints hold the gaps open.
+    """
+    counts = np.maximum(decomposition.counts, 1)
+    mean = decomposition.gather(record.responses) / counts
+    wish = np.where(decomposition.counts > 0, mean, record.design)
+    return project(decomposition.master, wish, counts / record.sizes**2)
 
 
 def _project_by_solver(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.records import Round, SolveStatus, Status
 from ..data.structure import Array, Decomposition
-from ..solvers.master import project
+from ..solvers.master import least_gaps
 
 _NAMED = 5
 _TIGHT = 1e-4
@@ -142,10 +142,7 @@ def _worst_links(decomposition: Decomposition, record: Round, tol: float) -> lis
 def _conflict(decomposition: Decomposition, record: Round) -> list[str]:
     """Name the limits that hold the gaps open: the master's, and those of the blocks with gaps."""
     master, gaps = decomposition.master, _gaps(decomposition, record)
-    counts = np.maximum(decomposition.counts, 1)
-    mean = decomposition.gather(record.responses) / counts
-    wish = np.where(decomposition.counts > 0, mean, record.design)
-    prices = project(master, wish, counts / record.sizes**2)[1]
+    prices = least_gaps(decomposition, record)[1]
     pressure = np.abs(prices) * np.sqrt(master.squares @ record.sizes**2)
     widest = max(gaps.max(initial=0.0), 1e-2 * record.inconsistency, 1e-9)
     constraints = [master.row_names[row] for row in _where(pressure > 1e-3 * widest)]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data.structure import WIDEST_SPAN, Array, EvaluationError
+from ..coordination.data.structure import WIDEST_SPAN, Array, EvaluationError
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _LONGER = 1e3
