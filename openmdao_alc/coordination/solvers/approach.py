@@ -19,6 +19,8 @@ _DAMPING = 1e-3
 _FARTHEST = 30.0
 """A violation is counted up to this many times what a move can remove. More only costs digits."""
 _MOST_DENSE = 60
+_EVEN_ENOUGH = 0.2
+"""The proportional approach is taken if it gains this share of what least squares can."""
 
 
 def lacks(matrix: Matrix, move: Array, lower: Array, upper: Array) -> Array:
@@ -35,6 +37,28 @@ def within(lower: Array, upper: Array, reach: Array) -> tuple[Array, Array]:
 def radius_of(reach: Array) -> float:
     """Return how far every variable can move, one way or the other."""
     return float(reach.max(axis=0).min())
+
+
+def normal_step(
+    matrix: Matrix, lower: Array, upper: Array, reach: Array, hard: int, enough: float
+) -> Array:
+    """Return the shortest move that leaves no more violation than is `enough`, or else an approach.
+
+    The last `hard` rows hold already, and are not traded against the others.
+    """
+
+    def violation(move: Array) -> float:
+        return float(np.linalg.norm(lacks(matrix, move, lower, upper)))
+
+    before = violation(even := np.zeros(matrix.shape[1]))
+    if before > enough:
+        even = proportional(matrix, lower, upper, reach)
+    gain = before - violation(even)
+    if _EVEN_ENOUGH * before < gain < before - enough:
+        return even
+    squares = least_squares(matrix, lower, upper, reach, hard)
+    left = violation(squares)
+    return even if left > enough and gain > _EVEN_ENOUGH * (before - left) else squares
 
 
 def least_squares(matrix: Matrix, lower: Array, upper: Array, reach: Array, hard: int) -> Array:

@@ -43,10 +43,14 @@ class NullSpace(Protocol):
         """Return the kept rows' multipliers that balance these forces on the basic variables."""
 
 
+def suits_sparse(height: int, width: int, entries: int) -> bool:
+    """Tell whether a matrix with this many entries is best factored as a sparse one."""
+    return height >= _LEAST_SPARSE and entries <= _MOST_FILLED * height * width
+
+
 def null_space(matrix: Matrix) -> NullSpace:
     """Eliminate all the rows, by the factorization that suits them."""
-    height, width = matrix.shape
-    if height >= _LEAST_SPARSE and matrix.size <= _MOST_FILLED * height * width:
+    if suits_sparse(matrix.shape[0], matrix.shape[1], matrix.size):
         with suppress(RuntimeError):  # some rows depend on others
             return _Sparse(sparse.csr_array(matrix))
     return _Dense(as_dense(matrix))

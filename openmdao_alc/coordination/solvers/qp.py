@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..data.structure import Array
 
-_DAQP_EQUALITY = 5
+_DAQP_AT_UPPER, _DAQP_AT_LOWER, _DAQP_EQUALITY = 1, 3, 5
 _DAQP_INFEASIBLE = -1
 _DAQP_INFINITY = 1e30
 _ROUGH = 1e-5
@@ -33,15 +33,26 @@ class Minimum(NamedTuple):
 
 
 def solve_dense(
-    hessian: Array, gradient: Array, matrix: Array, lower: Array, upper: Array
+    hessian: Array,
+    gradient: Array,
+    matrix: Array,
+    lower: Array,
+    upper: Array,
+    guess: Array | None = None,
 ) -> Minimum | None:
-    """Solve a small, strictly convex program by an active-set method. None if it is infeasible."""
-    equal = lower == upper
+    """Solve a small, strictly convex program by an active-set method. None if it is infeasible.
+
+    It starts from the limits that are active by a `guess` at the multipliers.
+    """
+    sense = (lower == upper) * np.intc(_DAQP_EQUALITY)
+    if guess is not None:
+        sense[(guess > 0) & (lower < upper) & (upper < _DAQP_INFINITY)] = _DAQP_AT_UPPER
+        sense[(guess < 0) & (lower < upper) & (lower > -_DAQP_INFINITY)] = _DAQP_AT_LOWER
     point, _, flag, details = daqp.solve(
         *map(np.ascontiguousarray, (hessian, gradient, matrix)),  # DAQP ignores strides
         np.minimum(upper, _DAQP_INFINITY),
         np.maximum(lower, -_DAQP_INFINITY),
-        equal * np.intc(_DAQP_EQUALITY),
+        sense,
         primal_tol=1e-11,
     )
     if flag > 0 and np.isfinite(point).all():

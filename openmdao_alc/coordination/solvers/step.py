@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.matrices import Matrix
 from ..data.structure import Array, Indices
-from .approach import lacks, least_squares, proportional, radius_of, within
+from .approach import lacks, normal_step, radius_of, within
 from .nonconvex import prepare
 from .qp import Minimum
 
@@ -18,8 +18,6 @@ _SLACK = 0.9
 """Of an approach that falls short. To use all its room would leave the multipliers unbounded."""
 _MET = 1e-3
 """Linearized constraints that keep less than this share of their violation count as met."""
-_EVEN_ENOUGH = 0.2
-"""The proportional approach is taken if it gains this share of what least squares does."""
 _CRAMPED = 10.0
 """Where the radius holds against this many times the objective's force, the constraints only just
 fit within it, and their multipliers would price the radius."""
@@ -98,12 +96,8 @@ class Model:
             if left <= enough + _SOLVER_ERROR * np.abs(found.point).max():
                 return Step(*found, left)
 
-        approach = least_squares(matrix, lower, upper, _NORMAL_SHARE * reach, hard)
-        if (left := violation(approach)) > enough:
-            even = proportional(matrix, lower, upper, _NORMAL_SHARE * reach)
-            if before - violation(even) > _EVEN_ENOUGH * (before - left):
-                approach = even
-            approach *= _SLACK if violation(approach) > enough else 1.0
+        approach = normal_step(matrix, lower, upper, _NORMAL_SHARE * reach, hard, enough)
+        approach *= _SLACK if violation(approach) > enough else 1.0
         reached = np.concatenate([approach, matrix @ approach])
         found, _ = solve(
             np.where(self._equal, reached, np.minimum(lower, reached - _ROUNDING)),
