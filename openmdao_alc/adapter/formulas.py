@@ -22,7 +22,5 @@ def is_formula(component: System) -> bool:
 def is_self_contained(component: System) -> bool:
     """Tell whether a component is sure to make no collective call."""
     return type(component) in _SELF_CONTAINED and not (
-        component._has_approx
-        or component.options["run_root_only"]
-        or component._rec_mgr.has_recorders()
+        component._has_approx or component.options["run_root_only"]
     )

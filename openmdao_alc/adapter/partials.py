@@ -38,7 +38,7 @@ def differencing_of(group: System) -> Differencing | None:
     if not group._use_derivatives:
         return Differencing()
     if not group._owns_approx_jac:
-        return None
+        return getattr(group, "stands_for_approx_totals", None)
     method = next(iter(group._approx_schemes), "fd")
     given = {k: v for k, v in group._owns_approx_jac_meta.items() if k in Differencing._fields}
     return Differencing(method)._replace(**given)

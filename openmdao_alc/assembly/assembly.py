@@ -36,6 +36,7 @@ from .entries import Couplings, Entries
 from .explain import describe, tabulate
 from .formulation import Formulation
 from .hidden import HiddenPath, hidden_paths
+from .shared_state import paths_through_shared_state
 from .sums import inner_sums_hold
 
 __all__ = ["MAX_LINK_SIZE", "Assembly", "refuse_unsupported"]
@@ -158,7 +159,8 @@ class Assembly:
         if len(self.decomposition.blocks) == 1:
             return []
         as_run = Snapshot(self.model)
-        paths = hidden_paths(self.model, self._built)
+        paths = paths_through_shared_state(self.model, self._built)
+        paths = paths or hidden_paths(self.model, self._built)
         as_run.restore()
         return paths
 
@@ -245,7 +247,13 @@ class Assembly:
         if not self._has_run:
             self._keep_within_bounds()
             model.integers.write([], np.zeros(0))  # rounds their start
-            self._run_from_start()
+            try:
+                self._run_from_start()
+            except EvaluationError as error:
+                raise om.AnalysisError(
+                    f"{self._driver.msginfo}: a part of the model that no design variable reaches "
+                    f"cannot be run, so no design can help: {error}"
+                ) from error
         just_run = Snapshot(model)
 
         @cache
@@ -340,13 +348,7 @@ class Assembly:
             return
         np.copyto(model.outputs, before, where=diverged | ~np.isfinite(model.outputs))
         program = Program(model, sorted(graph.needed - graph.varying), [], [])
-        try:
-            program.values(np.zeros(0))
-        except EvaluationError as error:
-            raise om.AnalysisError(
-                f"{self._driver.msginfo}: a part of the model that no design variable reaches "
-                f"cannot be run, so no design can help: {error}"
-            ) from error
+        program.values(np.zeros(0))
         computed, values = program.computed()
         model.outputs[computed] = values
 

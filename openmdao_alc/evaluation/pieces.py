@@ -10,13 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from ..adapter.failures import DomainError
+from ..adapter.spread.divided import Divided
 from ..adapter.spread.replica import Replica
 from ..coordination.data.structure import Array
 from .program import FIRST_GUESS, REMEMBERED_RUNS, Program, Sum
 
 
 class Engine(Protocol):
-    """Runs a piece. Only `results` and `jacobian` may wait for ranks that have not failed."""
+    """Runs a piece. All of its ranks make each call together."""
 
     def run(self, point: Array, states: Array) -> Array:
         """Return this rank's outputs at `point`, solved for from `states`."""
@@ -24,11 +25,8 @@ class Engine(Protocol):
     def results(self, states: Array) -> Array:
         """Return the results among all ranks' `states`."""
 
-    def differentiate(self) -> Any:
-        """Return this rank's terms of the derivatives at the last run."""
-
-    def jacobian(self, terms: Any) -> Any:
-        """Return the derivatives, from all ranks' `terms`."""
+    def jacobian(self) -> Any:
+        """Return the derivatives at the last run."""
 
     def drop_colorings(self) -> bool:
         """Do without colored partials. Tell whether it ever had any to drop."""
@@ -45,6 +43,7 @@ class Piece:
         self._known: list[tuple[Array, Array]] = []
         """Results and their states, with the last used at the end."""
         self._standing_at: bytes | None = None
+        self._linearized_at: bytes | None = None
         self.has_run_in_whole(states)
 
     def has_run_in_whole(self, states: Array) -> None:
@@ -54,7 +53,7 @@ class Piece:
 
     def forget_point(self) -> None:
         """Take note that somebody else has used the piece's systems."""
-        self._standing_at = None
+        self._standing_at = self._linearized_at = None
 
     def values(self, point: Array, guess: Array) -> Array:
         """Return the results at `point`, from the states that went with the results in `guess`."""
@@ -66,12 +65,25 @@ class Piece:
 
     def jacobian(self, point: Array, results: Array) -> sparse.coo_array:
         """Return the derivatives of the `results` that it gave at `point`."""
+        self._return_to(point, results)
+        with self._agreeing():
+            return sparse.coo_array(self.engine.jacobian())
+
+    def product(self, point: Array, results: Array, mode: str, seed: Array) -> Array:
+        """Return those derivatives, or in 'rev' their transpose, times `seed`."""
+        assert isinstance(self.engine, Divided)
+        if self._linearized_at != point.tobytes():
+            self._return_to(point, results)
+            with self._agreeing():
+                self.engine.linearize()
+            self._linearized_at = point.tobytes()
+        with self._agreeing():
+            return self.engine.products(mode, sparse.csr_array(seed[None]))[0]
+
+    def _return_to(self, point: Array, results: Array) -> None:
         if self._standing_at != point.tobytes():
             self.values(point, results)
-        self.forget_point()
-        with self._agreeing():
-            terms = self.engine.differentiate()
-        return sparse.coo_array(self.engine.jacobian(terms))
+        self.forget_point()  # differences may leave it elsewhere
 
     def states_of(self, results: Array) -> Array:
         """Return the states of the recent run whose results are nearest, or of the later of two."""
@@ -117,15 +129,11 @@ class Replicated:
         """Return the results among the `states`."""
         return states[self._model.given]
 
-    def differentiate(self) -> Any:
-        """Return the derivatives at the last run by what is continuous."""
+    def jacobian(self) -> Any:
+        """Return the derivatives at the last run. Those by integers are zero."""
         with _as_raised():
-            return self._program.sparse_jacobian(self._point)
-
-    def jacobian(self, terms: Any) -> Any:
-        """Return those by all that the piece reads."""
-        found, columns = sparse.coo_array(terms), np.flatnonzero(self._free)
-        shape = found.shape[0], len(self._free)
+            found = sparse.coo_array(self._program.sparse_jacobian(self._point))
+        columns, shape = np.flatnonzero(self._free), (found.shape[0], len(self._free))
         return sparse.coo_array((found.data, (found.row, columns[found.col])), shape)
 
     def drop_colorings(self) -> bool:

@@ -89,6 +89,11 @@ class RemoteModel:
         """See `Remote.jacobian`."""
         return self._call("jacobian", piece, point, results)
 
+    def product(self, piece: str, point: Array, results: Array, mode: str, seed: Array) -> Array:
+        """See `Remote.product`."""
+        found: Array = self._call("product", piece, point, results, mode, seed)
+        return found
+
     def drop_colorings(self, piece: str) -> bool:
         """See `Remote.drop_colorings`."""
         return bool(self._call("drop_colorings", piece))

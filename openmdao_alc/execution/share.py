@@ -47,6 +47,10 @@ class Share:
         """See `Piece.jacobian`."""
         return self._pieces[piece].jacobian(point, results)
 
+    def product(self, piece: str, point: Array, results: Array, mode: str, seed: Array) -> Array:
+        """See `Piece.product`."""
+        return self._pieces[piece].product(point, results, mode, seed)
+
     def drop_colorings(self, piece: str) -> bool:
         """See `Engine.drop_colorings`."""
         return self._pieces[piece].engine.drop_colorings()
@@ -114,8 +118,11 @@ class Share:
         with self._together():
             diverged = self.whole.has_diverged()
         if (diverged := bool(self._comm.allreduce(diverged))) or failed:
-            with self._together():
-                self.whole.salvage(before, diverged)
+            try:
+                with self._together():
+                    self.whole.salvage(before, diverged)
+            except om.AnalysisError as error:  # which the caller would take for a poor start
+                raise EvaluationError(str(error)) from error
 
     def _run_from_own_states_or_pieces(self, after: int, values: Array) -> None:
         """From the pieces' states, the solvers would confirm whichever root those have found."""

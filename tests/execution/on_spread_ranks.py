@@ -76,6 +76,12 @@ def differenced(system):
     return system
 
 
+def differenced_cells():
+    model = models.limited_squares()
+    differenced(model.cells)
+    return ready(model, "rev")
+
+
 def point_fails_on_one_rank(box, x):
     if RANK == 1 and x > 1.2 and vars(box).setdefault("bad_point", x) == x:
         raise om.AnalysisError("no flow")
@@ -97,6 +103,8 @@ def nested():
 OPTIMA = {
     "points": lambda: ready(points(), reports=True),
     "one_mesh": lambda: ready(models.points_on_one_mesh()),
+    "one_file": lambda: ready(models.points_on_one_file()),
+    "all_within_points": lambda: ready(models.all_within_points()),
     "sellar": lambda: ready(models.sellar()),
     "balanced": lambda: ready(models.balanced()),
     "field_forward": lambda: ready(field_pair(field()), "fwd"),
@@ -106,6 +114,7 @@ OPTIMA = {
     "under_the_roots_solvers": under_the_roots_solvers,
     "preconditioned": preconditioned,
     "distributed_goals": lambda: ready(models.distributed_goals(WORLD)),
+    "differenced_cells": differenced_cells,
     "collective": lambda: ready(pair(cells())),
     "parallel_differences": lambda: ready(pair(cells(num_par_fd=2))),
     "discrete": lambda: ready(pair(group(count=models.Count(), cost=models.Labelled()))),
@@ -128,6 +137,41 @@ def random_models():
         prob.driver = ALCDriver(disp=False)
         found.append((seed, solved(prob)))
     return found
+
+
+def colored():
+    prob = ready(models.limited_squares(), "rev")
+    found = solved(prob)
+    return found, prob.model.cells.squares.products, sum(prob.driver.result.gradients.values())
+
+
+def adjoint_mesh():
+    prob = ready(models.points_on_one_mesh(models.AdjointMesh), "rev")
+    found = solved(prob)
+    return found, prob.model.geometry.products, sum(prob.driver.result.gradients.values())
+
+
+def differenced_mesh():
+    """Return also how often the points ran, and how many gradients the subproblems took."""
+    runs, model = [], differenced(models.points_on_one_mesh())
+    run = om.ExecComp.compute
+
+    def counted(component, *arguments):
+        runs.extend([1] * (component.name == "cost"))
+        run(component, *arguments)
+
+    with mock.patch.object(om.ExecComp, "compute", counted):
+        found = solved(prob := ready(model))
+    return found, WORLD.allreduce(len(runs)), sum(prob.driver.result.gradients.values())
+
+
+def failing_constant():
+    def no_table(*_):
+        raise om.AnalysisError("no table")
+
+    model = group(points(), table=models.Box(no_table, "row", "entry"))
+    model.add_constraint("entry", upper=1.0)
+    return failure(ready(model).run_driver)
 
 
 def noise_by_rank():

@@ -204,13 +204,27 @@ class Mesh(om.ExplicitComponent):
     def setup(self):
         self.add_input("z")
         self.add_output("mesh", np.ones(40))
-        self.declare_partials("mesh", "z", val=1.0)
+
+    def setup_partials(self):
+        if not self.matrix_free:
+            self.declare_partials("mesh", "z", val=1.0)
 
     def compute(self, inputs, outputs):
         outputs["mesh"] = self.comm.allreduce(inputs["z"]) / self.comm.size
 
 
-def points_on_one_mesh():
+class AdjointMesh(Mesh):
+    """It has products in reverse only, as geometry libraries do."""
+
+    products = 0
+
+    def compute_jacvec_product(self, inputs, d_inputs, d_outputs, mode):
+        assert mode == "rev"
+        self.products += 1
+        d_inputs["z"] += d_outputs["mesh"].sum()
+
+
+def points_on_one_mesh(mesh=Mesh):
     """Each point has its design variable inside it, and reads z from a mesh on all ranks."""
     parent = om.ParallelGroup()
     for k in range(4):
@@ -220,7 +234,64 @@ def points_on_one_mesh():
         point.add_design_var("x", lower=-10.0, upper=10.0)
         parent.add_subsystem(f"p{k}", point, promotes=["mesh", f"f{k}", f"m{k}"])
     total = ["f = f0 + f1 + f2 + f3", "g = m0 + m1 + m2 + m3"]
-    return posed(group(geometry=Mesh(), points=parent, total=total), "z", 6.0)
+    return posed(group(geometry=mesh(), points=parent, total=total), "z", 6.0)
+
+
+def points_on_one_file():
+    """The points read z from where a geometry on all ranks has left it, under differences."""
+    left, parent = {}, om.ParallelGroup()
+    for k in range(4):
+
+        def terms(_, x, done, k=k):
+            return [(x - k - 1) ** 2 + (left["z"] - k) ** 2, x]
+
+        group(parent, **{f"p{k}": Box(terms, f"x{k} done", f"f{k} m{k}")})
+    geometry = Box(lambda _, z: left.update(z=z) or 1.0, "z", "done")
+    total = ["f = f0 + f1 + f2 + f3", "g = m0 + m1 + m2 + m3"]
+    model = posed(group(geometry=geometry, points=parent, total=total), "x0 x1 x2 x3 z", 6.0)
+    model.approx_totals()
+    return model
+
+
+def all_within_points():
+    """Every design variable is inside a point, and nothing that crosses is constant: 2."""
+    a = group(given=om.IndepVarComp("x"), cost=["fa = (x - 3)**2", "m = x"])
+    b = group(given=om.IndepVarComp("y"), cost=["fb = (y - 2)**2", "n = y"])
+    both = group(om.ParallelGroup(), a=a, b=b)
+    return posed(group(both=both, total=["f = fa + fb", "g = m + n"]), "x y", 3.0)
+
+
+class Squares(om.ExplicitComponent):
+    """The square of each of 24 values, distributed. Its products are counted."""
+
+    products = 0
+
+    def setup(self):
+        self.own = share(self.comm, 24)
+        self.add_input("x", np.ones(24))
+        self.add_output("squares", np.ones(24)[self.own], distributed=True)
+
+    def compute(self, inputs, outputs):
+        outputs["squares"] = inputs["x"][self.own] ** 2
+
+    def compute_jacvec_product(self, inputs, d_inputs, d_outputs, mode):
+        self.products += 1
+        slopes, change = 2 * inputs["x"][self.own], np.zeros(24)
+        if mode == "fwd":
+            d_outputs["squares"] += slopes * d_inputs["x"][self.own]
+        else:
+            change[self.own] = slopes * d_outputs["squares"]
+            d_inputs["x"] += self.comm.allreduce(change)
+
+
+def limited_squares():
+    """The distributed constraint holds each x at 2: -48."""
+    gain = om.ExecComp("f = -sum(x)", x=np.ones(24))
+    model = group(cells=group(squares=Squares()), gain=gain)
+    model.add_design_var("x", lower=0.0, upper=10.0)
+    model.add_constraint("squares", upper=4.0)
+    model.add_objective("f")
+    return model
 
 
 def sellar():

@@ -1,6 +1,7 @@
 """Models that OpenMDAO sets up across ranks, with PETSc. The scenes are in on_spread_ranks.py."""
 
 import os
+import re
 import shutil
 from importlib.util import find_spec
 
@@ -21,6 +22,8 @@ POINTS = [f"points.p{k}" for k in range(4)]
 ON_TWO = {
     "points": (9.0, POINTS),
     "one_mesh": (9.0, POINTS),
+    "one_file": (9.0, ["model"]),
+    "all_within_points": (2.0, ["both.a", "both.b"]),
     "sellar": (3.18339395, ["cycle.d1", "cycle.d2"]),
     "balanced": (9.0, ["model"]),
     "field_forward": (4.0, ["a", "b"]),
@@ -29,6 +32,7 @@ ON_TWO = {
     "preconditioned": (4.0, ["a", "b"]),
     "under_the_roots_solvers": (4.0, ["model"]),
     "distributed_goals": (0.5, ["bowls", "b"]),
+    "differenced_cells": (-48.0, ["model"]),
     "collective": (4.0, ["a", "b"]),
     "differenced": (4.0, ["both.a", "both.b"]),
     "parallel_differences": (4.0, ["a", "b"]),
@@ -48,6 +52,7 @@ ON_THREE = {
 OTHERS = [
     *("random_models", "places", "own_starts", "noise_by_rank", "failed_points", "singular"),
     *("beside_a_slow_child", "errors", "arithmetic", "refusals", "time_limit", "begun"),
+    *("colored", "adjoint_mesh", "differenced_mesh", "failing_constant"),
 ]
 
 
@@ -101,6 +106,20 @@ def test_points_stay_on_their_ranks_and_the_model_is_left_as_it_was(two):
         ran, owned, names, is_clean = seen["places"]
         assert ran == owned and len(owned) == 2
         assert names == POINTS and is_clean
+
+
+@pytest.mark.parametrize(
+    ("scene", "optimum", "in_full"),
+    [("colored", -48.0, 24), ("adjoint_mesh", 9.0, 40), ("differenced_mesh", 9.0, 40)],
+)
+def test_a_gradient_takes_far_fewer_calls_than_a_full_jacobian(two, scene, optimum, in_full):
+    found, calls, gradients = agreed(two, scene)
+    assert_reaches(found, optimum)
+    assert 0 < calls < gradients * in_full / 2
+
+
+def test_a_constant_that_fails_is_named(two):
+    assert re.match("AnalysisError.*no design can help.*no table", agreed(two, "failing_constant"))
 
 
 def test_the_start_is_that_of_rank_0(two):

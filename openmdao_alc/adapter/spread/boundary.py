@@ -70,6 +70,7 @@ class Boundary:
                 size = int(root._var_allprocs_abs2meta["output"][name]["global_size"])
                 self.entries[name] = range(self.size, self.size + size)
                 self.size += size
+            self.size = max(self.size, 1)  # the stand-ins' inputs need a source outside them
             self.spans[piece] = range(first, self.size)
 
         self.goals = design, objective, constraints = read_goals(driver, self.entries)
@@ -87,6 +88,19 @@ class Boundary:
             for piece, span in self.spans.items()
             if piece is not None
         }
+
+    def seeds(self, piece: str | None, mode: str) -> int:
+        """Return how many products make up the Jacobian of a piece, or of the whole model."""
+        if piece is not None:
+            return len((self.reads if mode == "fwd" else self.gives)[piece])
+        design, objective, constraints = self.goals
+        goals = design if mode == "fwd" else [objective, *constraints]
+        return sum(len(goal.entries) for goal in goals)
+
+    def names_of(self, entries: Indices) -> list[str]:
+        """Return the output that has each entry."""
+        names, stops = list(self.entries), [span.stop for span in self.entries.values()]
+        return [names[at] for at in np.searchsorted(stops, entries, side="right")]
 
     def outputs(self, system: System, entries: Indices) -> Places:
         """Return the places of some sorted entries among the outputs of a system."""

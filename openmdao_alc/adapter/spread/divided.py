@@ -7,39 +7,54 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from scipy import sparse
 
 from ...coordination.data.structure import Array
 from ...partition.graph import ancestors
+from ..driver import AdaptedDriver
 from ..judges import TIGHT
 from ..solvers import converging, quiet, solvers_to_watch
 from ..system import scaled
 from .boundary import Boundary
+from .coloring import Coloring
 
 _SOLVED = 1e-9
 """The relative residual at which the answer of the piece's own linear solver is taken as it is."""
 _KRYLOV_STEPS = 500
 
 
+def modes_of(driver: AdaptedDriver, boundary: Boundary, piece: str) -> list[str]:
+    """Return the directions in which a piece can be differentiated, the best first.
+
+    A matrix-free component may have only those that the user's own run would ask of it.
+    """
+    problem, outline = driver._problem(), boundary.outline
+    if problem._orig_mode != "auto":
+        return [problem._mode]
+    if not any(outline.systems[path].has_products for path in outline.live_paths(piece)):
+        return sorted(("rev", "fwd"), key=partial(boundary.seeds, piece))
+    other = "rev" if problem._mode == "fwd" else "fwd"
+    return [problem._mode, other] if driver._has_coloring() else [problem._mode]
+
+
 class Divided:
     """With residuals R, states u and the values x that it reads, R_u du = -R_x dx."""
 
-    def __init__(self, driver: om.Driver, boundary: Boundary, piece: str, comm: Any) -> None:
+    def __init__(self, driver: AdaptedDriver, boundary: Boundary, piece: str, comm: Any) -> None:
         """`comm` has the piece's ranks, and is ours alone."""
         self._system = system = boundary.systems[piece]
         self._comm, self._inputs = comm, boundary.inputs(piece)
         self._designed = boundary.outputs(system, boundary.reads[piece])
         self._results = boundary.outputs(system, boundary.gives[piece])
         self._shape = len(boundary.gives[piece]), len(boundary.reads[piece])
+        self._names = boundary.names_of(boundary.gives[piece])
         self._speaks = boundary.speaks_for(system)
-        problem, outline = driver._problem(), boundary.outline
-        self._mode = problem._mode
-        has_products = any(outline.systems[path].has_products for path in outline.live_paths(piece))
-        if problem._orig_mode == "auto" and not has_products:
-            self._mode = "fwd" if self._shape[1] < self._shape[0] else "rev"
+        self._coloring = Coloring(self._shape, modes_of(driver, boundary, piece), self.products)
         above = [boundary.systems[group]._linear_solver for group in ancestors(piece)]
         self._is_trusted = all(type(solver) is om.LinearRunOnce for solver in above)
         """Whether OpenMDAO itself would take the answer of the piece's linear solver for exact."""
@@ -62,31 +77,29 @@ class Divided:
         """Return the results among all ranks' `states`."""
         return self._results.gather(self._comm, states, self._shape[0])
 
-    def differentiate(self) -> Array:
-        """Return this rank's terms of the derivatives at the last run."""
-        system, jacobian = self._system, np.zeros(self._shape)
-        with self._as_for_totals():
-            solver = system._linear_solver
-            with scaled(system):
-                system._linearize(sub_do_ln=solver is not None and solver._linearize_children())
-                if solver is not None:
-                    solver._linearize()
-            if self._mode == "fwd":
-                for column in range(self._shape[1]):
-                    jacobian[:, column] = self._column(column)
-            else:
-                for row in range(self._shape[0]):
-                    jacobian[row] = self._row(row)
-        return jacobian
+    def jacobian(self) -> Array:
+        """Return the derivatives at the last run."""
+        self.linearize()
+        return self._coloring.jacobian()
 
-    def jacobian(self, terms: Array) -> Array:
-        """Return the sum of all ranks' `terms`."""
-        self._comm.Allreduce(terms.copy(), terms)
-        return terms
+    def linearize(self) -> None:
+        """Prepare for products at the last run."""
+        system, solver = self._system, self._system._linear_solver
+        with self._as_for_totals(), scaled(system):
+            system._linearize(sub_do_ln=solver is not None and solver._linearize_children())
+            if solver is not None:
+                solver._linearize()
+
+    def products(self, mode: str, seeds: sparse.csr_array) -> Array:
+        """Return the Jacobian, or in 'rev' its transpose, times each row of `seeds`, as rows."""
+        self._mode, product = mode, self._forward if mode == "fwd" else self._reverse
+        with self._as_for_totals():
+            terms = [product(seeds[[at]].toarray()[0]) for at in range(seeds.shape[0])]
+        return self._comm.allreduce(np.reshape(terms, (len(terms), self._shape[mode == "rev"])))
 
     def drop_colorings(self) -> bool:
-        """Do nothing: the derivatives are OpenMDAO's."""
-        return False
+        """See `Coloring.drop`."""
+        return self._coloring.drop()
 
     @contextmanager
     def _as_for_totals(self) -> Iterator[None]:
@@ -94,27 +107,29 @@ class Divided:
         with ExitStack() as stack:
             if system._problem_meta["has_par_deriv_color"]:  # where relevance differs by rank
                 stack.enter_context(system._relevance.active(False))
+            stack.callback(system._problem_meta.update, seed_vars=None)
             stack.enter_context(system._relevance.all_seeds_active())
             if system._linear_solver is not None:
                 stack.enter_context(quiet(system._linear_solver))
             yield
 
-    def _column(self, column: int) -> Array:
+    def _forward(self, seed: Array) -> Array:
         system, inputs, results = self._system, self._inputs, self._results
         self._clear()
-        at = inputs.listed == column
-        system._dinputs.asarray()[inputs.local[at]] = inputs.factor[at]
+        system._dinputs.asarray()[inputs.local] = seed[inputs.listed] * inputs.factor
         with scaled(system):
             system._apply_linear("fwd")
         known = -system._dresiduals.asarray()
-        known[self._designed.local[self._designed.listed == column]] = -1.0  # R = x - u
+        known[self._designed.local] = -seed[self._designed.listed]  # R = x - u
         found = self._solve(known)[results.local] * results.speaks
         return np.bincount(results.listed, found, self._shape[0]).astype(float)
 
-    def _row(self, row: int) -> Array:
+    def _reverse(self, seed: Array) -> Array:
         system, inputs, designed = self._system, self._inputs, self._designed
+        # A group with approx_totals sums over its ranks only if it sees a distributed seed.
+        system._problem_meta["seed_vars"] = sorted({self._names[i] for i in np.flatnonzero(seed)})
         known = np.zeros(len(system._outputs))
-        known[self._results.local[self._results.listed == row]] = 1.0
+        known[self._results.local] = seed[self._results.listed]
         adjoint = self._solve(known)
         self._product(adjoint)
         read = system._dinputs.asarray()[inputs.local] * inputs.factor * inputs.speaks

@@ -17,14 +17,17 @@ from scipy import sparse
 from ...coordination.data.structure import Array, Indices
 from ...partition.graph import Component, ModelGraph, Variable, ancestors
 from ...partition.pieces import Outline
-from ..driver import nested_problem
+from ..driver import AdaptedDriver, nested_problem
 from ..graph import Model, Wiring, known_names
 from ..integers import Integers
 from ..partials import Differencing
 from .boundary import Boundary
+from .divided import modes_of
 
 _MOST_DENSE = 100_000
 """A larger Jacobian of a piece is kept sparse."""
+_WIDER = 4
+"""A piece whose Jacobian takes this many times the whole model's products is matrix-free."""
 _GIVEN = "_auto_ivc"
 """The path, in the graph, of all that no piece computes. The partition says nothing of it."""
 
@@ -37,6 +40,9 @@ class Remote(Protocol):
 
     def jacobian(self, piece: str, point: Array, results: Array) -> sparse.coo_array:
         """Return the derivatives of the `results` that a piece gave at `point`."""
+
+    def product(self, piece: str, point: Array, results: Array, mode: str, seed: Array) -> Array:
+        """Return those derivatives, or in 'rev' their transpose, times `seed`."""
 
     def drop_colorings(self, piece: str) -> bool:
         """Have a piece do without colored partials. Tell whether it ever had any to drop."""
@@ -75,10 +81,8 @@ class StandIn(om.ExplicitComponent):
         if (given := self._differencing) is None:
             one = sparse.coo_array(([0.0], ([0], [0])), self._shape)
             self.declare_partials("y", "x", val=None if self._is_dense else one)
-        elif given.method == "cs":
-            self.declare_partials("y", "x", method="fd", form="central")
         else:
-            self.declare_partials("y", "x", **given._asdict())
+            self.declare_partials("y", "x", **_in_reals(given)._asdict())
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         point, results = inputs.asarray(copy=True), outputs.asarray()
@@ -95,6 +99,37 @@ class StandIn(om.ExplicitComponent):
 
     def _call_user_function(self, *_: Any, **__: Any) -> AbstractContextManager:
         return nullcontext()  # an error has the name of the real component already
+
+
+class MatrixFreeStandIn(StandIn):
+    """One for a piece such as a mesh's geometry, which gives far more values than are responses."""
+
+    def setup_partials(self) -> None:
+        pass
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        pass
+
+    def compute_jacvec_product(self, inputs: Any, d_inputs: Any, d_outputs: Any, mode: str) -> None:
+        at = self.piece, inputs.asarray(copy=True), self._outputs.asarray()[self._given], mode
+        if mode == "fwd":
+            d_outputs["y"][self._given] += self._remote.product(*at, d_inputs["x"].copy())
+        else:
+            d_inputs["x"] += self._remote.product(*at, d_outputs["y"][self._given])
+
+
+def _stand_in(driver: AdaptedDriver, boundary: Boundary, piece: str, remote: Remote) -> StandIn:
+    outline = boundary.outline
+    if not (outline.is_replicated(piece) or _differencing_of(outline, piece)):
+        own = min(boundary.seeds(piece, mode) for mode in modes_of(driver, boundary, piece))
+        if own > _WIDER * boundary.seeds(None, driver._problem()._mode):
+            return MatrixFreeStandIn(boundary, piece, remote)
+    return StandIn(boundary, piece, remote)
+
+
+def _in_reals(given: Differencing) -> Differencing:
+    """No complex number passes between ranks, so central differences replace complex steps."""
+    return Differencing(form="central") if given.method == "cs" else given
 
 
 def _differencing_of(outline: Outline, piece: str) -> Differencing | None:
@@ -124,7 +159,7 @@ class StandInModel(Model):
 
     def __init__(
         self,
-        driver: om.Driver,
+        driver: AdaptedDriver,
         integers: Collection[str],
         boundary: Boundary,
         remote: Remote,
@@ -133,7 +168,7 @@ class StandInModel(Model):
         self.mode = driver._problem()._mode
         self.problem = nested_problem("pieces", driver._problem())
         self.root = self.problem.model
-        stand_ins = {piece: StandIn(boundary, piece, remote) for piece in boundary.live}
+        stand_ins = {piece: _stand_in(driver, boundary, piece, remote) for piece in boundary.live}
         self._set_up(stand_ins)
 
         design, self.objective, self.constraints = boundary.goals
@@ -174,6 +209,21 @@ class StandInModel(Model):
                 root.connect(f"{given}.values", f"{path}.x", src_indices=anywhere)
         self.problem.setup()
         self.problem.final_setup()
+        self._pass_on_approx_totals()
+
+    def _pass_on_approx_totals(self) -> None:
+        """Have a block difference a group's pieces together, and not each by all that it reads.
+
+        Complex steps are more exact, and stay within the pieces unless that takes far more of them.
+        """
+        boundary = self._boundary
+        most = _WIDER * boundary.seeds(None, "fwd")
+        for piece in boundary.live:
+            for group in ancestors(piece):
+                if found := boundary.outline.systems[group].differencing:
+                    given = Differencing(*found)
+                    if given.method != "cs" or boundary.seeds(piece, "fwd") > most:
+                        self.systems[group].stands_for_approx_totals = _in_reals(given)
 
     def _read_graph(self) -> ModelGraph:
         boundary = self._boundary
