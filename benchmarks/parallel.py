@@ -3,6 +3,7 @@
 The parts are `climbs`, `multipoint` and `estimate`. They need dymos, OpenAeroStruct, pyOptSparse
 with IPOPT, and MPICH with PETSc. Wall times need two idle cores. The critical path does not: it is
 the processor time of the coordination, plus that of the busiest process in each exchange of tasks.
+Two serial runs at once show the most that the machine's second core can give.
 """
 
 import argparse
@@ -11,6 +12,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -21,40 +24,41 @@ WITH_PETSC = {name: value for name, value in ENVIRONMENT.items() if name != "OPE
 BLOCKS = 1000
 
 
-def measure(case, how, repeats):
-    """Return the run of median wall time, each in a new process."""
+def measure(case, how):
+    """Return what one run, in a new process, has measured."""
+    if how == "pair":
+        with ThreadPoolExecutor() as pool:
+            first, second = pool.map(measure, [case] * 2, ["serial"] * 2)
+        return first | {"wall": (first["wall"] + second["wall"]) / 4, "path": None}
     launcher = [] if how in ("serial", "workers") else [MPIEXEC, *ON_LOOPBACK]
     environment = WITH_PETSC if how in ("spread", "stock") else ENVIRONMENT
-    runs = []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as folder:
-            command = [*launcher, sys.executable, RUNS, case, how]
-            job = subprocess.run(
-                command, cwd=folder, env=environment, capture_output=True, text=True
-            )
-            if job.returncode:
-                raise SystemExit(f"{case}, {how}: {job.stderr}")
-            runs.append(json.loads(Path(folder, "measured.json").read_text()))
-    return sorted(runs, key=lambda run: run["wall"])[repeats // 2]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*launcher, sys.executable, RUNS, case, how]
+        job = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if job.returncode:
+            raise SystemExit(f"{case}, {how}: {job.stderr}")
+        return json.loads(Path(folder, "measured.json").read_text())
 
 
 def compare(case, ways, repeats):
-    runs = {name: measure(case, how, repeats) for name, how in ways.items()}
-    first, rows = next(iter(runs.values())), []
-    for name, run in runs.items():
-        path = (
-            ""
-            if run["path"] is None
-            else f"{run['path']:.2f} s, {first['path'] / run['path']:.2f}x"
-        )
-        wall = f"{run['wall']:.2f} s, {first['wall'] / run['wall']:.2f}x"
-        rows.append([name, wall, path, run["status"], f"{run['objective']:.7g}"])
+    """Print each way's run of median wall time. They take turns, since a machine's speed drifts."""
+    turns = [[measure(case, how) for how in ways.values()] for _ in range(repeats)]
+    medians = [
+        sorted(runs, key=itemgetter("wall"))[repeats // 2] for runs in zip(*turns, strict=True)
+    ]
+    rows = []
+    for name, run in zip(ways, medians, strict=True):
+        times = [
+            f"{run[key]:.2f} s, {medians[0][key] / run[key]:.2f}x" if run[key] else ""
+            for key in ("wall", "path")
+        ]
+        rows.append([name, *times, run["status"], f"{run['objective']:.7g}"])
     table([case, "Wall time", "Critical path", "Status", "Objective"], *rows)
 
 
 def climbs(repeats):
     ways = {"Serial": "serial", "Two workers": "workers", "Two ranks": "ranks"}
-    compare("climbs16", ways, repeats)
+    compare("climbs16", ways | {"Half of two serial runs at once": "pair"}, repeats)
 
 
 def multipoint(repeats):
@@ -80,7 +84,7 @@ def gain(run, call_seconds, ranks):
 def estimate(_):
     rows = []
     for name, how in {"In a ParallelGroup": "spread", "With run_parallel": "ranks"}.items():
-        run = measure(f"allocation{BLOCKS}", how, 1)
+        run = measure(f"allocation{BLOCKS}", how)
         for seconds in (0.01, 1.0):
             gains = [f"{gain(run, seconds, ranks)[1]:.0f}x" for ranks in (100, 1000)]
             rows.append([name, f"{seconds:g} s", f"{gain(run, seconds, 1)[0]:.2%}", *gains])

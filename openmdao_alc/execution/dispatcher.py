@@ -17,8 +17,8 @@ from .balance import rebalance
 from .host import Done, Host, Order, Reply, Trail, export_states, import_states, save
 
 _LIVES = 3
-_FADING = 0.6
-"""The weight of the earlier rounds in a block's expected cost."""
+_FADING = 0.9
+"""The weight of the earlier rounds in a block's expected cost. One round's is mostly chance."""
 
 
 @dataclass(frozen=True)
