@@ -24,6 +24,8 @@ _GOOD_MISS, _POOR_MISS, _HOPELESS_MISS, _WILD_MISS = 0.1, 0.3, 3.0, 100.0
 the subproblems are not even asked, and it falls tenfold."""
 _GOOD_APPROACH, _POOR_APPROACH = 0.6, 0.25
 """While the constraints are out of reach, these shares of h's predicted fall decide instead."""
+_GOOD_SAVING = 0.75
+"""A step that achieves this share of its predicted saving had more damping than it needed."""
 _AT_RADIUS = 0.7
 """A step of this share of the radius was limited by it."""
 _FASTEST_GROWTH = 8.0
@@ -78,13 +80,13 @@ class Funnel:
 
     def advance(self, plan: Plan, new: Iterate, miss: float) -> None:
         """Take note of a round that is kept, before the session adopts it."""
-        at, length = self._session.at, plan.length
-        before, after = self.violation(at), self.violation(new)
+        length = plan.length
+        before, after = self.violation(self._session.at), self.violation(new)
         if not (plan.relaxed or self._is_for_the_objective(plan)):
             self._width = (self._width + after) / 2
         self._width = min(self._width, max(_WIDTH, _HEADROOM * after))
         good = miss <= _GOOD_MISS * length and not plan.relaxed
-        if good and at.objective - new.objective > 0.75 * plan.saving > 0:
+        if good and self._saves_as_planned(plan, new):
             self.caution = max(self.caution / 3, _LEAST_CAUTION)
         else:
             self.caution = min(3 * self.caution, 1.0)
@@ -114,6 +116,15 @@ class Funnel:
         """Keep the point whose h was `before` inside the funnel, now that the scales are new."""
         room = min(self._width / (before + 1e-300), _HEADROOM)
         self._width = max(self._width, room * self.violation(self._session.at))
+
+    def _saves_as_planned(self, plan: Plan, new: Iterate) -> bool:
+        """Judge the model by the Lagrangian, since mending a violation can hide any saving."""
+        at, prices = self._session.at, plan.multipliers[self._session.problem.width :]
+        if at.objective - new.objective > _GOOD_SAVING * plan.saving > 0:
+            return True
+        hoped = plan.saving + prices @ (at.rows - plan.rows)
+        saved = at.objective - new.objective + prices @ (at.rows - new.rows)
+        return bool(abs(saved - hoped) < (1 - _GOOD_SAVING) * hoped)
 
     def _is_for_the_objective(self, plan: Plan) -> bool:
         saving = plan.saving / self._session.objective_size
