@@ -141,7 +141,8 @@ class Mail:
     def _collect(self) -> None:
         """Take in all that has come."""
         status = self._mpi.Status()
-        while self._comm.Iprobe(status=status):
+        # MPICH looks before it makes progress, so its first probe misses what has just come.
+        while self._comm.Iprobe(status=status) or self._comm.Iprobe(status=status):
             message = bytearray(status.Get_count(self._mpi.BYTE))
             wait(self._comm.Irecv(message, status.source, status.tag).Test)
             if (kind := _KINDS[status.tag]) == "call":
