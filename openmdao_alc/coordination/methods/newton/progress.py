@@ -23,6 +23,10 @@ _AT_REST = 1e-4
 """Restoration rests where a move of one size would remove less than this share of the violation."""
 
 
+class AtRest(Halt):
+    """Restoration of the whole problem has come to rest at a violation."""
+
+
 class Progress:
     """The best that the rounds have reached."""
 
@@ -43,12 +47,12 @@ class Progress:
         resting = violation - plan.left < _AT_REST * min(plan.length, 1.0) * violation
         resting &= plan.restoring and not record.accepted
         self._approach = (self._approach + 1) * (plan.relaxed or not record.accepted)
-        resting |= self._approach > _LONGEST_APPROACH and self._session.settings.joint_steps
-        if resting or max(self.idle, self._failures) > _PATIENCE or radius < _SMALLEST_RADIUS:
+        resting |= max(self.idle, self._failures) > _PATIENCE or radius < _SMALLEST_RADIUS
+        if resting or (self._approach > _LONGEST_APPROACH and self._session.settings.joint_steps):
             if self._failed and self._failed.number > record.number - _PATIENCE:
                 raise Halt(Status.EVALUATION_FAILED, evidence=self._failed)
-            infeasible = plan.relaxed and violation > self._session.tol
-            raise Halt(Status.INFEASIBLE if infeasible else Status.STALLED)
+            infeasible = resting and plan.relaxed and violation > self._session.tol
+            raise AtRest(Status.INFEASIBLE) if infeasible else Halt(Status.STALLED)
 
     def _gains(self, plan: Plan, violation: float, radius: float) -> bool:
         session = self._session
