@@ -151,6 +151,15 @@ def adjoint_mesh():
     return found, prob.model.geometry.products, sum(prob.driver.result.gradients.values())
 
 
+def forward_flow():
+    b, total = "fb = (y - 2)**2 + (z - 3)**2", ["f = fa + fb", "g = x + y"]
+    model = group(geometry=models.Mesh(), a=models.Flow(), b=b, total=total)
+    partition = {"a": ["geometry", "a"], "b": ["b"]}
+    prob = ready(models.posed(model, "x y z", 3.0), "fwd", partition=partition)
+    found = solved(prob)
+    return found, prob.model.a.products, sum(prob.driver.result.gradients.values())
+
+
 def differenced_mesh():
     """Return also how often the points ran, and how many gradients the subproblems took."""
     runs, model = [], differenced(models.points_on_one_mesh())

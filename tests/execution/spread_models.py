@@ -224,6 +224,26 @@ class AdjointMesh(Mesh):
         d_inputs["z"] += d_outputs["mesh"].sum()
 
 
+class Flow(om.ExplicitComponent):
+    """The pair's fa from the mesh. It has products forward only."""
+
+    products = 0
+
+    def setup(self):
+        self.add_input("mesh", np.ones(40))
+        self.add_input("x")
+        self.add_output("fa")
+
+    def compute(self, inputs, outputs):
+        outputs["fa"] = (inputs["x"] - 3) ** 2 + (inputs["mesh"].mean() - 1) ** 2
+
+    def compute_jacvec_product(self, inputs, d_inputs, d_outputs, mode):
+        assert mode == "fwd"
+        self.products += 1
+        for name, aim in (("x", 3), ("mesh", 1)):
+            d_outputs["fa"] += 2 * (inputs[name].mean() - aim) * d_inputs[name].mean()
+
+
 def points_on_one_mesh(mesh=Mesh):
     """Each point has its design variable inside it, and reads z from a mesh on all ranks."""
     parent = om.ParallelGroup()

@@ -52,7 +52,7 @@ ON_THREE = {
 OTHERS = [
     *("random_models", "places", "own_starts", "noise_by_rank", "failed_points", "singular"),
     *("beside_a_slow_child", "errors", "arithmetic", "refusals", "time_limit", "begun"),
-    *("colored", "adjoint_mesh", "differenced_mesh", "failing_constant"),
+    *("colored", "forward_flow", "adjoint_mesh", "differenced_mesh", "failing_constant"),
 ]
 
 
@@ -110,7 +110,10 @@ def test_points_stay_on_their_ranks_and_the_model_is_left_as_it_was(two):
 
 @pytest.mark.parametrize(
     ("scene", "optimum", "in_full"),
-    [("colored", -48.0, 24), ("adjoint_mesh", 9.0, 40), ("differenced_mesh", 9.0, 40)],
+    [
+        *(("colored", -48.0, 24), ("forward_flow", 4.0, 20)),
+        *(("adjoint_mesh", 9.0, 40), ("differenced_mesh", 9.0, 40)),
+    ],
 )
 def test_a_gradient_takes_far_fewer_calls_than_a_full_jacobian(two, scene, optimum, in_full):
     found, calls, gradients = agreed(two, scene)
