@@ -20,6 +20,7 @@ from openmdao.core.driver import Driver
 from ..adapter.driver import problem_of
 from ..adapter.goals import Goal, read_goals, refuse_unsupported
 from ..adapter.solvers import converging, solvers_to_watch
+from ..adapter.spread.survey import is_spread
 from ..assembly.assembly import Assembly
 from ..coordination.data.structure import Array
 from ..drivers.alc import ALCDriver
@@ -56,7 +57,11 @@ class Subject:
         self._make, self._made = make_problem, weakref.WeakSet[om.Problem]()
         self._probe = probe = self.fresh()
         probe.driver = ALCDriver(**partition_options(probe.driver))
-        problem_of(probe.driver)
+        if is_spread(problem_of(probe.driver)):
+            raise ValueError(
+                "compare() runs in one process, and the model is set up across several MPI ranks. "
+                "Start the script without mpiexec."
+            )
         probe.final_setup()
         refuse_unsupported(probe.driver)
         spans = {name: range(*ends) for name, *ends in _outputs(probe).ranges()}

@@ -16,7 +16,7 @@ from execution.spread_models import cells, field, field_pair, group, pair, point
 from models import generator
 from mpi4py import MPI
 
-from openmdao_alc import ALCDriver, IDFDriver
+from openmdao_alc import ALCDriver, IDFDriver, compare
 from openmdao_alc.execution import agreement
 
 WORLD = MPI.COMM_WORLD
@@ -280,7 +280,8 @@ def refusals():
         ready(counted(), partition={"one": ["points.p9"]}),
         ready(counted(), hotstart_file="missing.sql"),
     ]
-    return [failure(prob.run_driver) for prob in probs], len(ran)
+    calls = [*(prob.run_driver for prob in probs), partial(compare, lambda: ready(counted()))]
+    return [failure(call) for call in calls], len(ran)
 
 
 def recorded(**options):

@@ -164,6 +164,7 @@ def test_an_error_of_arithmetic_that_stops_the_run_is_raised(two):
 def test_refusals_reach_every_rank_before_any_evaluation(two):
     texts, evaluations = agreed(two, "refusals")
     words = ["workers", "private_folders", "distributed 'a.field.u'", "'points.p9'", "missing.sql"]
+    words.append("without mpiexec")
     assert all(word in text for word, text in zip(words, texts, strict=True))
     assert evaluations == 0
 
