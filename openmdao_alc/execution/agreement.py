@@ -64,6 +64,14 @@ class Agreement:
         else:
             self._settle(ranks, began, None)
 
+    @contextmanager
+    def once_all_have_come(self, comm: Any) -> Iterator[None]:
+        """Likewise. A rank that is still at its own work is then never taken for a stuck one."""
+        with self.among(comm):
+            pass
+        with self.among(comm):
+            yield
+
     def _settle(self, ranks: tuple[int, ...], began: float, error: BaseException | None) -> None:
         comm, failed = self._own[ranks], np.array([error is not None, 0], np.intc)
         longest = max(self._longest[ranks], time.perf_counter() - began)

@@ -143,7 +143,8 @@ class Share:
         for path in (path for path in boundary.live if path in boundary.systems):
             comm = comm_of(boundary.systems[path])
             own = self._agreement.own(comm)
-            agreeing: Callable[[], AbstractContextManager] = partial(self._agreement.among, comm)
+            agreeing: Callable[[], AbstractContextManager]
+            agreeing = partial(self._agreement.once_all_have_come, comm)
             if is_solitary := outline.is_solitary(path):
                 agreeing = nullcontext
             engine: Engine
@@ -164,7 +165,7 @@ class Share:
         paths = (path for path in boundary.outline.live_paths(piece) if not systems[path].solitary)
         components = [boundary.systems[path] for path in paths]
         own = self._agreement.own(comm)
-        with self._agreement.among(comm), with_first_ranks_results(components, own):
+        with self._agreement.once_all_have_come(comm), with_first_ranks_results(components, own):
             yield
 
     def _is_uniform(self, piece: str, comm: Any) -> bool:

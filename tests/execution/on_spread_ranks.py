@@ -241,6 +241,32 @@ def beside_a_slow_child():
         return solved(ready(model))
 
 
+def beside_a_busy_rank():
+    """A geometry on all ranks fails on rank 0, while rank 1 is still at a point of its own."""
+    busy, met, visits = Path("busy"), [], []
+
+    def visit(_, k, x):
+        if abs(x - 1) > 0.1 and not met:
+            visits.append(k)
+            if RANK == 1 and len(visits) == 3:  # now the subproblems optimize, each at its own pace
+                met.append(k)
+                busy.touch()
+                time.sleep(1.5)
+            time.sleep(0.02)
+
+    def geometry(_, height):
+        if RANK == 0 and busy.exists() and not met:
+            met.append("failed")
+            raise om.AnalysisError("no mesh")
+        return height
+
+    model = points(visit)
+    model = group(shape=models.Box(geometry, "height", "z"), points=model.points, sum=model.total)
+    prob = ready(models.posed(model, "x0 x1 x2 x3 height", 6.0))
+    with mock.patch.multiple(agreement, LEAST_PATIENCE=0.7, _LONGER_STEP=0.0):
+        return solved(prob), WORLD.allreduce("failed" in met)
+
+
 def fail(rank, moment, model):
     runs = []
 

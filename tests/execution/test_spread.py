@@ -52,7 +52,8 @@ ON_THREE = {
 OTHERS = [
     *("random_models", "places", "own_starts", "noise_by_rank", "failed_points", "singular"),
     *("beside_a_slow_child", "errors", "arithmetic", "refusals", "time_limit", "begun"),
-    *("colored", "forward_flow", "adjoint_mesh", "differenced_mesh", "failing_constant"),
+    *("colored", "forward_flow", "adjoint_mesh", "differenced_mesh"),
+    *("failing_constant", "beside_a_busy_rank"),
 ]
 
 
@@ -142,6 +143,12 @@ def test_a_point_that_fails_on_one_rank_fails_on_all(two):
 
 def test_a_rank_that_has_failed_waits_for_a_slow_child(two):
     assert_reaches(agreed(two, "beside_a_slow_child"), 9.0)
+
+
+def test_a_rank_that_has_failed_waits_for_one_that_is_busy(two):
+    found, has_failed = agreed(two, "beside_a_busy_rank")
+    assert has_failed
+    assert_reaches(found, 9.0)
 
 
 def test_a_singular_petsc_solver_is_a_failed_point(two):
