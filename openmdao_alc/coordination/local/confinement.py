@@ -19,19 +19,21 @@ from .subproblem import Report, Subproblem
 from .tasks import Optimize
 
 RAN_AWAY = "a copy ran to its move limit"
-_REACH = 0.5
-"""How far a copy may go beyond its start and its target, in its sizes. Zero is twice as far."""
+_REACH = 0.2
+"""How far a copy may go beyond its start and its target, in its sizes. A pole that lies where two
+copies are equal is much nearer than one at zero."""
 _KEPT = 0.8
 """The least share of itself that is left of a variable which cannot reach zero."""
 
 
 @contextmanager
 def confined(
-    subproblem: Subproblem, start: Array, targets: Array
+    subproblem: Subproblem, start: Array, targets: Array, may_shrink: bool = False
 ) -> Iterator[Callable[[Solution], Solution]]:
     """Limit the block's moves. Yield what marks a solution as `CAPPED` if it is on a limit.
 
     A user's optimizer knows nothing of the limits, so only its copies are cut back to them.
+    With `may_shrink`, only the copies have any.
     """
     block = subproblem.block
     start = np.clip(start, block.lower, block.upper)
@@ -43,7 +45,7 @@ def confined(
     lower[copies] = np.maximum(lower[copies], np.minimum(start[copies], aims) - reach)
     upper[copies] = np.minimum(upper[copies], np.maximum(start[copies], aims) + reach)
 
-    if len(block.links) and subproblem.optimizer is None:
+    if len(block.links) and subproblem.optimizer is None and not may_shrink:
         lower = np.where(block.lower > 0, np.maximum(lower, _KEPT * start), lower)
         upper = np.where(block.upper < 0, np.minimum(upper, _KEPT * start), upper)
 
