@@ -14,6 +14,8 @@ from .data.structure import Array, Decomposition
 from .local.tasks import Executor
 from .methods.joint.idf import idf
 from .methods.joint.interior import interior_point
+from .methods.joint.restoration import restore
+from .methods.newton.progress import AtRest
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
 from .stopping.audit import mend_derivatives, wrong_derivatives
@@ -39,10 +41,11 @@ _NEAR = 0.3
 _STALE = 1e-8
 """Once the objective has shrunk by this factor, the curvature that was learned only misleads."""
 _PATIENCE = 95
-"""The round by which recoveries must have found a feasible design, so that a problem which has
-none is called infeasible within 100. A method that took longer itself gets as many again."""
+"""The round by which recoveries must have found a feasible design, unless one is known to exist.
+So a problem which has none ends within 100. A method that took longer itself gets as many again."""
 _RESERVE = 35
 """Of these, the rounds that are kept for IPOPT. It alone goes on for as long as it gains."""
+_NOT_REACHED = "the constraints can be met, but this method has not met them from this start"
 _NO_PROGRESS = (Status.STALLED, Status.SUBPROBLEM_FAILED, Status.INFEASIBLE)
 _STUCK = (*_NO_PROGRESS, Status.EVALUATION_FAILED)
 
@@ -78,8 +81,7 @@ def coordinate(
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
     elif best is not None and not reason and status in _NO_PROGRESS:
         reason = wrong_derivatives(session, best)
-    met = run.start_is_feasible or (best and best.inconsistency <= _MET * min(settings.tol, 1e-6))
-    if met and status is Status.INFEASIBLE:
+    if status is Status.INFEASIBLE and run.can_be_met():
         status, halt.evidence = Status.STALLED, best
     evidence = halt.evidence or best
     message = explain(decomposition, status, reason, evidence, settings.tol, run.steepest)
@@ -103,6 +105,7 @@ class _Run:
         self.best: Round | None = None
         self.complaints: list[str] = []
         self.start_is_feasible, self.steepest = False, 0.0
+        self._met, self._restored = _MET * min(session.settings.tol, 1e-6), False
         self._improvements, self._listened, self._patience = 0, np.inf, np.inf
 
     def recovering(self, method: Method) -> Halt:
@@ -131,6 +134,8 @@ class _Run:
                 yield method, middle, False, last
 
         first = halt = self._until_stuck(method)
+        if not may_join:  # no recovery will restore, so ask now whether they are worth their rounds
+            first = halt = self._examined(first, start)
         was_apart, reached = self.is_apart(), self.best
         spent = session.number - self._first_round
         last = self._first_round + (_PATIENCE if spent <= _PATIENCE else 2 * spent)
@@ -148,19 +153,37 @@ class _Run:
         gained = was_apart and not self.is_apart()
         if reached and self.best and not was_apart:
             gained = reached.objective - self.best.objective > 1e-3 * session.scales.worth
-        return first if halt.status in (*_STUCK, Status.ITERATION_LIMIT) and not gained else halt
+        ending = first if halt.status in (*_STUCK, Status.ITERATION_LIMIT) and not gained else halt
+        return ending if ending is first and not may_join else self._examined(ending, start)
+
+    def _examined(self, halt: Halt, start: Array) -> Halt:
+        """Return an ending that is `INFEASIBLE` only if restoration has come to rest."""
+        stalled_apart = halt.status is Status.STALLED and self.is_apart()
+        suspected = halt.status is Status.INFEASIBLE or stalled_apart
+        if not suspected or isinstance(halt, AtRest) or self.can_be_met():
+            return halt
+        starts = [start, _variables_of(self.best)] if self.best else [start]
+        if (ending := restore(self._session, starts, self._met)) is None:
+            self._restored = True
+            return Halt(Status.STALLED, halt.reason or _NOT_REACHED, halt.evidence)
+        if ending.status is Status.STALLED:
+            return Halt(Status.STALLED, halt.reason, halt.evidence)
+        return ending
+
+    def can_be_met(self) -> bool:
+        """Tell whether a feasible design is known to exist."""
+        reached = self.best is not None and self.best.inconsistency <= self._met
+        return reached or self.start_is_feasible or self._restored
 
     def is_apart(self) -> bool:
         """Tell whether no round so far has been near to feasible."""
         return self.best is None or self.best.inconsistency > max(1e-4, 10 * self._session.tol)
 
     def _is_out_of_patience(self) -> bool:
-        return self._session.number >= self._patience and self.is_apart()
+        return self._session.number >= self._patience and self.is_apart() and not self._restored
 
     def _best_unless_apart(self, start: Array) -> Array:
-        if self.best is None or self.is_apart():
-            return start
-        return np.concatenate([*(one.point for one in self.best.solutions), self.best.design])
+        return start if self.best is None or self.is_apart() else _variables_of(self.best)
 
     def _until_stuck(self, method: Method) -> Halt:
         session = self._session
@@ -198,7 +221,7 @@ class _Run:
             if onward is not None:
                 return onward
             if self._is_out_of_patience():
-                raise Halt(Status.INFEASIBLE)
+                raise Halt(Status.STALLED)
             if 1 < session.scales.worth < _STALE * first_worth:
                 return session.at.variables
         raise Halt(Status.STALLED)
@@ -246,3 +269,7 @@ class _Run:
     def _rank(self, record: Round) -> tuple[float, float]:
         """Order rounds: the consistent ones by their objective, then the others by their gaps."""
         return max(record.inconsistency, 10 * self._session.settings.tol), record.objective
+
+
+def _variables_of(record: Round) -> Array:
+    return np.concatenate([*(one.point for one in record.solutions), record.design])
