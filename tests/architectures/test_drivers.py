@@ -9,6 +9,7 @@ import openmdao.api as om
 import pytest
 from architectures.variants import DISTINCT, DRIVERS, run
 from driver.small_models import design_of, pair
+from driver.test_colorings import Overhang
 
 from openmdao_alc import ALCDriver, read_history
 from openmdao_alc.problems import geometric
@@ -170,3 +171,15 @@ def test_traditional_alc_lets_no_beam_collapse():
     table = runpy.run_path(str(ROOT / "benchmarks/table1.py"))
     found = table["coordinate"](2, linking="relaxed", method="exact")
     assert found.success and 2.68 <= found.deflection <= 2.78
+
+
+def test_a_subproblem_of_another_form_also_does_without_a_coloring_that_lacks_entries():
+    prob = om.Problem(reports=False)
+    prob.model.add_subsystem("part", Overhang("cs"), promotes=["*"])
+    total = om.ExecComp("f = sum(w * costs)", costs=np.ones(12), w=np.tile([1.0, 3.0], 6))
+    prob.model.add_subsystem("total", total, promotes=["*"])
+    prob.model.add_design_var("x", lower=-10.0, upper=10.0)
+    prob.model.add_objective("f")
+    result = run(prob.setup(force_alloc_complex=True), "exact penalty")
+    assert result.success, result.message
+    assert prob["x"] == pytest.approx(np.tile([2.5, 3.5], 6), rel=1e-3)

@@ -9,11 +9,13 @@ from architectures.variants import bowl, chain, corners, method_and_tol
 from coordination.generated import convex
 from coordination.plain import block, decompose, solve
 
+from openmdao_alc.coordination.data.records import Halt, Status
 from openmdao_alc.coordination.data.settings import Settings
 from openmdao_alc.coordination.local.subproblem import Subproblem
 from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.loop import coordinate
-from openmdao_alc.coordination.methods.bilevel.bilevel import Request
+from openmdao_alc.coordination.methods.bilevel.cutting_planes import Bundles, Plane
+from openmdao_alc.coordination.methods.bilevel.request import Request
 from openmdao_alc.coordination.methods.bilevel.surfaces import Sample, Weighted
 from openmdao_alc.coordination.methods.classic.relaxation import MASTER, distribute, relax_linking
 from openmdao_alc.coordination.solvers.master import solve_master
@@ -34,16 +36,34 @@ def test_alternating_is_a_sweep_the_master_and_a_multiplier_update():
         assert following.multipliers == pytest.approx(this.multipliers + step)
 
 
-def test_truncated_dqa_goes_halfway_to_where_each_side_would_be_with_the_other_held():
+def test_truncated_dqa_goes_part_of_the_way_to_where_each_side_would_be_with_the_other_held():
     decomposition = chain(3)
-    rounds = rounds_of(decomposition, "tdqa", maxiter=5)
+    rounds, shares = rounds_of(decomposition, "tdqa", maxiter=5), []
     responses = rounds[0].targets  # the start is consistent
     for this, following in pairwise(rounds):
         design, _ = solve_master(decomposition, responses, this.multipliers, this.weights)
-        assert following.targets == pytest.approx((this.targets + design[decomposition.links]) / 2)
-        responses = (responses + this.responses) / 2
+        moves = np.array([design[decomposition.links] - this.targets, this.responses - responses])
+        parts = this.weights * moves
+        shares.append(min((parts**2).sum() / ((parts[0] - parts[1]) ** 2).sum(), 0.9))
+        assert following.targets == pytest.approx(this.targets + shares[-1] * moves[0])
+        responses = responses + shares[-1] * moves[1]
         step = 2 * this.weights**2 * (following.targets - responses)
         assert following.multipliers == pytest.approx(this.multipliers + step)
+    assert 0.5 <= min(shares) < max(shares)
+
+
+def test_a_bundle_learns_the_hessian_of_a_quadratic_value_but_not_that_of_a_kink():
+    """With a tether of 1, the step is -g / (1 + curvature)."""
+    master = decompose([bowl("a", np.ones(1), [0], [0], lambda z: z)]).master
+
+    def step_after(gradient):
+        bundles = Bundles(master, [np.arange(1)], np.ones(1))
+        bundles.move(np.zeros(1), [Plane(np.zeros(1), 0.0, np.array([-2.0]))])
+        bundles.learn([Plane(np.full(1, 1e-6), 0.0, np.array([gradient]))], sharpest=99.0)
+        return bundles.propose(np.ones(1), -np.inf, 1.0, 0.1).targets
+
+    assert step_after(-2 + 39e-6) == pytest.approx(2 / 40, rel=1e-6)
+    assert step_after(2.0) == pytest.approx(2 / 100, rel=1e-6)
 
 
 def test_a_response_surface_is_exact_for_optima_that_are_quadratic():
@@ -71,6 +91,21 @@ def test_a_run_that_has_stopped_making_progress_says_so():
     outcome = solve(chain(2), method, tol=1e-3, initial_weight=5e3, beta=1.0, joint_steps=False)
     assert outcome.status.name == "STALLED", outcome.message
     assert "maxiter" not in outcome.message
+
+
+@pytest.mark.parametrize("claim", [Status.INFEASIBLE, Status.STALLED])
+@pytest.mark.parametrize(("limit", "status"), [(1.5, "STALLED"), (-1.0, "INFEASIBLE")])
+def test_restoration_and_not_the_method_says_what_is_infeasible(claim, limit, status):
+    """Two squares are to add up to the limit at most, from a start at which they make 2."""
+
+    def gives_up(session):
+        raise Halt(claim)
+        yield
+
+    blocks = [bowl(f"b{j}", np.full(1, 3.0), [j], [-1], lambda z: z**2) for j in range(2)]
+    outcome = solve(decompose(blocks, [[1, 1]], -np.inf, limit), gives_up, joint_steps=False)
+    assert (outcome.status.name, outcome.rounds, outcome.best) == (status, 0, None)
+    assert ("can be met" if limit > 0 else "'row0'") in outcome.message
 
 
 def test_an_exact_inner_loop_holds_its_multipliers_longer_than_an_inexact_one():
@@ -153,8 +188,10 @@ def test_post_optimality_derivatives_match_differences_across_optimizations(name
 
     part = block("part", function, [1.0, 2.0, 1.0], 0.1, 10.0, links=[0, 1], copies=[0, -1])
     architecture, _ = method_and_tol(name)
-    targets = np.array([1.5, 2.5] if architecture.stiffness else [1.5, 2.5, 4.0])
-    request = Request(part.start, targets, 1.3 * targets, np.full(1, 3.0), 5.0, 10.0, 1e-4)
+    targets = np.array([1.5, 2.5] if "penalty" in name else [1.5, 2.5, 4.0])
+    request = Request(
+        part.start, targets, 1.3 * targets, np.full(1, 3.0), 5.0, 10.0, 1e-4, slope=0.5
+    )
 
     def optimum(at):
         return architecture.solve(Subproblem(part), replace(request, targets=at))

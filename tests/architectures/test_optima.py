@@ -174,6 +174,12 @@ def test_three_beams(name):
     assert np.abs(result.objective / np.array(three_beams.OPTIMA) - 1).min() < 1e-2
 
 
+def test_far_targets_do_not_collapse_a_beam():
+    result = run(three_beams.build(4), "exact penalty", tol=1e-2)
+    assert result.success, result.message
+    assert np.abs(result.objective / np.array(three_beams.OPTIMA) - 1).min() < 2e-2
+
+
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_maximized_objective(name):
     prob = pair(cost="10 - cost1 - cost2", objective={"scaler": -1.0})

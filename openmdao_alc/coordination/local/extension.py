@@ -44,6 +44,8 @@ class Extension:
             subproblem.import_memory(memory)
         sizes = parent.sizes_at(start[: len(parent.block.start)])
         subproblem.memory.sizes = np.append(sizes, np.broadcast_to(self.sizes, len(self.lower)))
+        noise = parent.memory.curvature.noise[:-1]
+        subproblem.memory.curvature.noise[:-1] = np.abs(self.mix[:, : len(noise)]) @ noise
         if fixed is not None:
             lower, upper = block.lower.copy(), block.upper.copy()
             lower[fixed] = upper[fixed] = start[fixed]

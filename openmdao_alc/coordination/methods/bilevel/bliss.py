@@ -44,13 +44,7 @@ _PATIENCE = 15
 
 def bliss(session: Session) -> Iterator[Round]:
     """Coordinate by response surfaces of the subproblems' optima."""
-    run = _Bliss(session)
-    try:
-        yield from until_stalled(session, run.rounds(), _PATIENCE)
-    except Halt as halt:
-        if halt.status is Status.STALLED and run.out_of_reach >= _PATIENCE // 2:
-            raise Halt(Status.INFEASIBLE) from None
-        raise
+    return until_stalled(session, _Bliss(session).rounds(), _PATIENCE)
 
 
 class _Bliss:
@@ -58,27 +52,27 @@ class _Bliss:
 
     def __init__(self, session: Session) -> None:
         self._session, self._computed = session, session.decomposition.computed
-        master = master_within_copies(session.decomposition)
-        self._design = project(master, session.design, session.sizes**-2)[0]
+        self._design = self._within_limits(session.design)
         self._weights = self._aims = -first_slopes(session)[self._computed]
         self._radius, self._price = _FIRST_RADIUS, 1.0
-        self.out_of_reach = 0
-        """The rounds in a row whose surfaces have shown no design near to feasible."""
         if restart := session.restart:
             self._radius = restart.number_in("radius", _FIRST_RADIUS, 1e-3, _LARGEST_RADIUS)
+            weights = np.atleast_1d(restart.state.get("output_weights", []))
+            self._weights = weights if weights.shape == self._aims.shape else self._aims
 
     def rounds(self) -> Iterator[Round]:
         session = self._session
         while True:
             session.number += 1
             record = self._round()
-            yield replace(record, state={"radius": self._radius})
+            state = {"radius": self._radius, "output_weights": self._weights.tolist()}
+            yield replace(record, state=state)
             if self._radius < _SMALLEST_RADIUS:
                 raise Halt(failure(record) or Status.STALLED, evidence=record)
 
     def _round(self) -> Round:
         session = self._session
-        intervals = Intervals(session, self._design, self._weights, self._radius)
+        intervals = Intervals(session, self._design, self._weights, self._aims, self._radius)
         answers = self._sample(intervals)
         surfaces = [answer for answer in answers if isinstance(answer, Surface)]
         centres = [one.centre if isinstance(one, Surface) else one for one in answers]
@@ -123,7 +117,14 @@ class _Bliss:
         """Move a centre that cannot be evaluated toward the copies with which the blocks began."""
         session, copied = self._session, ~self._computed
         places = session.decomposition.links[copied]
-        self._design[places] = (self._design[places] + session.links[copied]) / 2
+        design = self._design.copy()
+        design[places] = (design[places] + session.links[copied]) / 2
+        self._design = self._within_limits(design)
+
+    def _within_limits(self, design: Array) -> Array:
+        """Return the nearest design that meets the linking constraints, as every centre must."""
+        master = master_within_copies(self._session.decomposition)
+        return project(master, design, self._session.sizes**-2)[0]
 
     def _step(
         self, intervals: Intervals, surfaces: Sequence[Surface]
@@ -135,20 +136,17 @@ class _Bliss:
         """
         session, tries = self._session, []
         system = SystemLevel(session, intervals, surfaces)
-        move, before = system.optimize(self._aims), system.predict(0 * intervals.centre)
+        move, before = system.optimize(), system.predict(0 * intervals.centre)
         violation, hoped = system.violation(before, predicted=True), system.predict(move)
         cost = (hoped.objective - before.objective) / session.objective_size
         fall = violation - system.violation(hoped, predicted=True)
-        self.out_of_reach = (self.out_of_reach + 1) * (violation - fall > 10 * session.tol)
         needed = cost / (_FOR_FEASIBILITY * fall) if fall > _UNSEEN else 0.0
         self._price = max(needed, self._price / 2, system.price)
         predicted = self._price * fall - cost
         while True:
             design, weights = intervals.moved(move)
-            settings, pairs = (
-                np.append(design, weights),
-                zip(surfaces, intervals.places, strict=True),
-            )
+            settings = np.append(design, weights)
+            pairs = zip(surfaces, intervals.places, strict=True)
             tasks = [self._task(one.centre.point, settings[places]) for one, places in pairs]
             solutions = list(session.run(dict(enumerate(tasks))).values())
             values = [one.values for one in solutions]
@@ -160,7 +158,7 @@ class _Bliss:
                 return max(tries, key=lambda one: one[0])
             parts = zip(surfaces, intervals.places, values, strict=True)
             shifted = [one.through(move[places], found) for one, places, found in parts]
-            move = SystemLevel(session, intervals, shifted).optimize(self._aims)
+            move = SystemLevel(session, intervals, shifted).optimize()
 
 
 def _quality(predicted: float, actual: float) -> float:

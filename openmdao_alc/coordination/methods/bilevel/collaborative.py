@@ -12,7 +12,9 @@ import numpy as np
 from ...data.penalty import Penalty
 from ...local.extension import Extension
 from ...local.subproblem import Subproblem
-from .bilevel import ALLOWANCE, Architecture, Optimum, Request
+from .bilevel import Architecture
+from .pressure import Budgets
+from .request import ALLOWANCE, Optimum, Request
 
 _TOLERANCE = 1e-6
 
@@ -38,4 +40,4 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     return Optimum(report.solution, distance, report.slopes / distance)
 
 
-collaborative = Architecture(_solve)
+collaborative = Architecture(_solve, Budgets)

@@ -12,7 +12,9 @@ import numpy as np
 from ...data.penalty import Penalty
 from ...local.extension import Extension
 from ...local.subproblem import Subproblem
-from .bilevel import Architecture, Optimum, Request
+from .bilevel import Architecture
+from .pressure import Budgets
+from .request import Optimum, Request
 
 _TOLERANCE = 1e-7
 _SHIFT = 2.0
@@ -58,4 +60,4 @@ def _solve(subproblem: Subproblem, request: Request) -> Optimum:
     return Optimum(solution, value, np.append(gradient, prices[0]))
 
 
-constraint_margin = Architecture(_solve)
+constraint_margin = Architecture(_solve, Budgets)

@@ -1,8 +1,9 @@
-"""The master of the bilevel methods: a proximal bundle method, with a bundle for each subproblem.
+"""The master of the bilevel methods: a variable-metric bundle method, with a bundle a subproblem.
 
 A subproblem's optimal value has a kink wherever its active set changes, and in these methods one
 lies right at the solution. A quasi-Newton master zigzags across it. Tangent planes from earlier
-rounds, each a value and its post-optimality derivative, show the master both sides.
+rounds, each a value and its post-optimality derivative, show the master both sides. Planes alone
+creep along a narrow valley, so each value also has a BFGS Hessian.
 """
 
 from __future__ import annotations
@@ -17,10 +18,15 @@ from scipy import sparse
 from ...data.structure import Array, Indices, Master
 from ...solvers.qp import SparseProgram
 
-_NOISY_DISTANCE = 1e-3
 _LONGEST_MOVE = 0.5
 _LOCALITY = 1e-2
 """A plane is lowered by this times its squared distance, so that a far one cannot bar the way."""
+_DAMPING = 0.2
+"""An update leaves at least this share of the curvature along its step (Powell)."""
+_USUAL_MULTIPLIER = 4.0
+"""A Hessian counts at its value's price, up to this. Beyond, it would keep the steps too short to
+meet the targets, which raises the price again."""
+_FLATTEST, _SHORTEST_STEP = 1e-6, 1e-12
 
 
 class Plane(NamedTuple):
@@ -54,8 +60,8 @@ class Bundles:
         self.master, self._columns, self._sizes = master, columns, sizes
         self._planes: list[list[Plane]] = [[] for _ in columns]
         self._centres: Sequence[Plane] = ()
-        self._concavity = np.zeros(len(columns))
         self.centre = master.start
+        self._hessians = [np.eye(len(own)) for own in columns]
 
     @property
     def values(self) -> Array:
@@ -64,42 +70,41 @@ class Bundles:
 
     def add(self, planes: Sequence[Plane]) -> None:
         """Take the planes of a round that is not to be the centre."""
-        self._learn_concavity(planes)
         for bundle, plane in zip(self._planes, planes, strict=True):
             bundle.append(plane)
 
     def move(self, targets: Array, planes: Sequence[Plane]) -> None:
         """Make a round the centre."""
         if self._centres:
-            self._learn_concavity(planes)
-            for bundle, plane in zip(self._planes, self._centres, strict=True):
-                bundle.append(plane)
+            self.add(self._centres)
         self.centre, self._centres = targets, planes
 
-    def _learn_concavity(self, planes: Sequence[Plane]) -> None:
-        """An older plane that passes above a new value shows how concave a function can be."""
-        for index, plane in enumerate(planes):
-            older = [self._centres[index], *self._planes[index]]
-            errors, distances, slopes = self._measure(index, older, plane)
-            seen = (-errors / (slopes * (distances + _NOISY_DISTANCE**2) + 1e-300)).max()
-            self._concavity[index] = max(0.9 * self._concavity[index], min(2 * seen, 1.0))
+    def learn(self, planes: Sequence[Plane], sharpest: float) -> None:
+        """Update the scaled Hessians by the step from the centre to a round.
 
-    def _measure(
-        self, index: int, planes: Sequence[Plane], at: Plane
-    ) -> tuple[Array, Array, Array]:
-        """Return how far below `at` the planes pass, their squared distances, and their slopes."""
-        sizes = self._sizes[self._columns[index]]
-        targets, values, gradients = (np.array(part) for part in zip(*planes, strict=True))
-        offsets = at.targets - targets
-        errors = at.value - values - np.einsum("ki,ki->k", gradients, offsets)
-        slopes = np.linalg.norm(gradients * sizes, axis=1)
-        return errors, ((offsets / sizes) ** 2).sum(axis=1), slopes
+        A kink would pass for ever more curvature as the steps shrink, and so freeze them. What is
+        above `sharpest` is left to the planes.
+        """
+        for index, (plane, centre) in enumerate(zip(planes, self._centres, strict=True)):
+            sizes, hessian = self._sizes[self._columns[index]], self._hessians[index]
+            step = (plane.targets - centre.targets) / sizes
+            if np.abs(step).max(initial=0.0) < _SHORTEST_STEP:
+                continue
+            change, told = (plane.gradient - centre.gradient) * sizes, hessian @ step
+            seen, known = step @ change, step @ told
+            if seen < _DAMPING * known:
+                change = told + (1 - _DAMPING) * known / (known - seen) * (change - told)
+            update = np.outer(change, change) / (step @ change) - np.outer(told, told) / known
+            bends, axes = np.linalg.eigh(hessian + update)
+            self._hessians[index] = (axes * np.clip(bends, _FLATTEST, sharpest)) @ axes.T
 
     def _errors(self, index: int, planes: Sequence[Plane]) -> Array:
         """Return how far below the centre's value the planes are put. None may pass above it."""
-        errors, distances, slopes = self._measure(index, planes, self._centres[index])
-        errors += self._concavity[index] * slopes * distances
-        return np.maximum(np.abs(errors), _LOCALITY * distances)
+        centre, sizes = self._centres[index], self._sizes[self._columns[index]]
+        targets, values, gradients = (np.array(part) for part in zip(*planes, strict=True))
+        offsets = centre.targets - targets
+        errors = centre.value - values - np.einsum("ki,ki->k", gradients, offsets)
+        return np.maximum(np.abs(errors), _LOCALITY * ((offsets / sizes) ** 2).sum(axis=1))
 
     def heights(self, planes: Sequence[Plane]) -> Array:
         """Return the values that a round's planes have at their own targets, once lowered."""
@@ -124,9 +129,9 @@ class Bundles:
         errors = np.concatenate([self._errors(*pair) for pair in enumerate(bundles)])
         columns = np.concatenate(self._columns)
         places = np.arange(len(columns)), columns
-        spread = sparse.csr_array((sizes[columns], places), (len(columns), count))
+        picks = sparse.csr_array((np.ones(len(columns)), places), (len(columns), count))
         gradients = [np.array([plane.gradient for plane in one]) for one in bundles]
-        slopes = sparse.csr_array(sparse.block_diag(gradients)) @ spread
+        slopes = sparse.csr_array(sparse.block_diag(gradients)) @ picks @ sparse.diags_array(sizes)
         row_sizes = np.sqrt(master.squares @ sizes**2)
         row_sizes[row_sizes == 0] = 1.0
         rows = sparse.diags_array(1 / row_sizes) @ master.matrix @ sparse.diags_array(sizes)
@@ -144,8 +149,11 @@ class Bundles:
             (master.row_upper - sums) / row_sizes,
         ]
         rises = sparse.block_diag([-np.ones((length, 1)) for length in lengths])
+        shares = np.minimum(prices, _USUAL_MULTIPLIER)
+        priced = sparse.block_diag(list(map(np.multiply, shares, self._hessians)))
+        hessian = picks.T @ priced @ picks + tether * sparse.eye_array(count)
         found = SparseProgram(
-            sparse.diags_array(np.concatenate([np.full(count, tether * zoom), np.zeros(blocks)])),
+            sparse.block_diag([zoom * hessian, sparse.csr_array((blocks, blocks))]),
             sparse.block_array([[slopes, rises], [rows, None]], format="csr"),
             np.concatenate(lower) / zoom,
             np.concatenate(upper) / zoom,

@@ -21,6 +21,8 @@ _HOPELESS_FORCE, _PATIENCE = 1e5, 15
 """Gaps that stay as they are for so many updates, under such a force, cannot be closed."""
 _NEAR = 3e-3
 """With gaps below this, the functions are as good as quadratic."""
+_CLOSED = 0.1
+"""A gap needs no stiffer weight below this share of `tol`. The stop adds up what all are worth."""
 _USUAL_STIFFNESS = 3.0
 """For each unit of force: a power law curves about this much."""
 _QUIET = 0.03
@@ -117,7 +119,7 @@ class Weights:
         self._squares = (1 - gain / 2) * self._squares + squares / (squares.sum() + 1e-300)
         pushed, drifted = self._squares + _QUIET * self._squares.sum(axis=0).mean() + 1e-300
         slow = self._updates > 1 and scaled.gaps > gamma * self._gaps
-        may_grow = slow & (scaled.gaps >= self._session.tol)
+        may_grow = slow & (scaled.gaps >= _CLOSED * self._session.tol)
         factor = np.clip((pushed / drifted) ** 0.25, 1 / most, np.where(may_grow, most, 1.0))
         # A force bends a subproblem that is not convex, and its penalty has to outweigh that.
         least = np.minimum(forces if near else 2 * forces, most * stiffness)
