@@ -88,8 +88,10 @@ def sizes_at_start(build):
     problem.run_model()
     model = problem.model
     names = [*model.get_design_vars(), *model.get_constraints(), *model.get_objectives()]
-    sizes = {name: np.abs(problem.get_val(name)).max() for name in names}
-    return {name: size if size > 1e-9 else 1.0 for name, size in sizes.items()}
+    sizes = {name: np.abs(problem.get_val(name)) for name in names}
+    # A design vector can hold a thickness beside an altitude, so each entry has a size of its own.
+    sizes |= {name: sizes[name].max() for name in names if name not in model.get_design_vars()}
+    return {name: np.where(size > 1e-9, size, 1.0) for name, size in sizes.items()}
 
 
 def scaled(build, sizes):
@@ -98,7 +100,8 @@ def scaled(build, sizes):
     def with_ref(declare):
         def declare_with_ref(system, name, scaler=1.0, **options):
             path = f"{system.pathname}.{name}" if system.pathname else name
-            declare(system, name, ref=np.sign(scaler) * sizes[path], **options)
+            ref = np.sign(scaler) * sizes[path]
+            declare(system, name, ref=ref.item() if ref.size == 1 else ref.ravel(), **options)
 
         return declare_with_ref
 
@@ -119,7 +122,7 @@ def miss(row, build, optima, sizes):
     for name, meta in problem.model.get_constraints().items():
         value, equals = problem.get_val(name), meta["equals"]
         nearest = np.clip(value, meta["lower"], meta["upper"]) if equals is None else equals
-        size = np.maximum(np.abs(nearest), max(1.0, sizes[name]))
+        size = np.maximum(np.abs(nearest), np.maximum(1.0, sizes[name]))
         misses.append(np.max(np.abs(value - nearest) / size))
     return np.nan_to_num(np.max(misses), nan=np.inf)
 

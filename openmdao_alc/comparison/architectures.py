@@ -28,8 +28,8 @@ DriverFor = Callable[[om.Problem], Driver]
 OWN = "own"
 _ALC_ALONE = partial(ALCDriver, joint_steps=False)
 """With joint steps, a row that is called ALC could be IDF's work."""
-_SWEEPING = partial(_ALC_ALONE, maxiter=1000)
-"""These converge linearly, so they get as many rounds as MDF gets iterations."""
+_SWEEPING = partial(_ALC_ALONE, maxiter=2000)
+"""These converge linearly, and around a sizing loop slowly. One that stalls ends by itself."""
 _DECOMPOSED: dict[str, Callable[..., Driver]] = {
     "IDF": IDFDriver,
     "ALC": _ALC_ALONE,
@@ -53,6 +53,11 @@ DEFAULT = ("MDF", "IDF", "ALC", "ALC-alternating", "ALC-distributed", "CO", "PD"
 def partition_options(driver: Driver) -> dict[str, Any]:
     """Return what the user has told `driver` about splitting the model."""
     return driver._partition_options() if isinstance(driver, DecompositionDriver) else {}
+
+
+def mdf(problem: om.Problem) -> Driver:
+    """Return the optimizer of the whole model."""
+    return om.ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-8, maxiter=1000, disp=False)
 
 
 def resolve(architectures: Architectures | None) -> dict[str, DriverFor]:
@@ -95,9 +100,7 @@ def _maker(label: str, given: Architecture) -> DriverFor:
     if given == OWN:
         return lambda problem: problem.driver
     if given == "MDF":
-        return lambda problem: om.ScipyOptimizeDriver(
-            optimizer="SLSQP", tol=1e-8, maxiter=1000, disp=False
-        )
+        return mdf
     if given not in _DECOMPOSED:
         raise ValueError(f"There is no architecture '{given}'. There are {', '.join(NAMES)}.")
     return lambda problem: _DECOMPOSED[given](disp=False, **partition_options(problem.driver))

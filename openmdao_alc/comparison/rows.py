@@ -31,7 +31,7 @@ class Row:
         The start's number, from 0.
     status, message : str
         What the driver claims: its exit status, or a stock driver's `SUCCESS` or `FAIL`. Else
-        `ERROR` or `TIME_LIMIT`.
+        `ERROR`, `TIME_LIMIT`, or `VERIFICATION_FAILED` for a false success of `MDF`.
     objective : float
         From a separate run of the whole model, with its solvers fully converged. NaN if that fails.
     error : float

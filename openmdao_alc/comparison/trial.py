@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -18,7 +18,8 @@ from openmdao.recorders.case_recorder import CaseRecorder
 from ..adapter.stock import reason_for_ending
 from ..coordination.data.structure import Array
 from ..drivers.result import CoordinationResult
-from .architectures import DriverFor
+from .architectures import DriverFor, mdf
+from .claims import refute
 from .meter import Meter, TimeIsUp
 from .subject import Subject, Verdict
 
@@ -81,6 +82,10 @@ def run_trial(
     if trial.verdict.failure:
         failure = f"The whole model fails at the last design: {trial.verdict.failure}"
         trial.message = f"{trial.message} {failure}".strip()
+    elif driver_for is mdf and trial.status == "SUCCESS":
+        with suppress(TimeIsUp), _alarm(time_limit):
+            if refutation := refute(subject, design, trial.verdict):
+                trial.status, trial.message = "VERIFICATION_FAILED", refutation
     return trial
 
 

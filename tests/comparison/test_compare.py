@@ -306,3 +306,19 @@ def test_the_example():
     assert len(rows) == 15
     assert all(row.error < 1e-5 for row in rows if row.architecture == "ALC")
     assert Path("speed_reducer.csv").exists()
+
+
+def test_a_false_success_of_mdf_is_not_passed_on():
+    """The objective is so small that SLSQP's first step seems to gain nothing."""
+
+    def tiny():
+        problem = om.Problem(reports=False)
+        problem.model.add_subsystem("a", om.ExecComp("f = 1e-5 * (1 + (x - 3)**2)"), promotes=["*"])
+        problem.model.add_design_var("x", lower=-10.0, upper=10.0)
+        problem.model.add_objective("f")
+        return problem.setup()
+
+    stopped, optimal = compare(tiny, ["MDF"], starts=[{"x": 1.0}, {"x": 3.0}]).rows
+    assert (stopped.status, optimal.status) == ("VERIFICATION_FAILED", "SUCCESS")
+    assert stopped.objective == pytest.approx(5e-5, rel=1e-3)
+    assert "reaches 1e-05" in stopped.message
