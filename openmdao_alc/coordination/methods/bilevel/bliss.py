@@ -72,7 +72,7 @@ class _Bliss:
 
     def _round(self) -> Round:
         session = self._session
-        intervals = Intervals(session, self._design, self._weights, self._aims, self._radius)
+        intervals = Intervals(session, self._design, self._weights, self._radius)
         answers = self._sample(intervals)
         surfaces = [answer for answer in answers if isinstance(answer, Surface)]
         centres = [one.centre if isinstance(one, Surface) else one for one in answers]
@@ -136,7 +136,7 @@ class _Bliss:
         """
         session, tries = self._session, []
         system = SystemLevel(session, intervals, surfaces)
-        move, before = system.optimize(), system.predict(0 * intervals.centre)
+        move, before = system.optimize(self._aims), system.predict(0 * intervals.centre)
         violation, hoped = system.violation(before, predicted=True), system.predict(move)
         cost = (hoped.objective - before.objective) / session.objective_size
         fall = violation - system.violation(hoped, predicted=True)
@@ -158,7 +158,7 @@ class _Bliss:
                 return max(tries, key=lambda one: one[0])
             parts = zip(surfaces, intervals.places, values, strict=True)
             shifted = [one.through(move[places], found) for one, places, found in parts]
-            move = SystemLevel(session, intervals, shifted).optimize()
+            move = SystemLevel(session, intervals, shifted).optimize(self._aims)
 
 
 def _quality(predicted: float, actual: float) -> float:

@@ -24,9 +24,8 @@ _LEAST_WEIGHT = 0.03
 """A weight is sized as if its link made at least this share of a block's objective."""
 _STEPS, _SETTLED = 8, 1e-4
 """The most SQP steps, and the share of the intervals by which the last may still move."""
-_TIE_BREAK = 0.1
-"""The curvature that draws a weight to its aim, against the force of that weight. With less, the
-errors of the surfaces steer the weights that a subproblem has too few variables to tell apart."""
+_TIE_BREAK = 1e-2
+"""The curvature that draws a weight to its aim, against the force of that weight."""
 _DAMPING = 1e-6
 _MARGIN = 1.5
 
@@ -35,17 +34,14 @@ class Intervals:
     """The system level's variables, the master's and then the weights, and their room to move.
 
     A move is in units of the `sizes`. A master variable that has no copy only follows its links.
-    The weights' `aims` are the links' multipliers. A weight is sized so that it can reach its own.
     """
 
-    def __init__(
-        self, session: Session, design: Array, weights: Array, aims: Array, radius: float
-    ) -> None:
+    def __init__(self, session: Session, design: Array, weights: Array, radius: float) -> None:
         decomposition, computed = session.decomposition, session.decomposition.computed
         self.master: Master = master_within_copies(decomposition)
-        self.radius, self.centre, self.aims = radius, np.concatenate([design, weights]), aims
+        self.radius, self.centre = radius, np.concatenate([design, weights])
         least = _LEAST_WEIGHT * session.objective_size / session.link_sizes[computed]
-        self.sizes = np.concatenate([session.sizes, np.max(np.abs([weights, aims, least]), axis=0)])
+        self.sizes = np.concatenate([session.sizes, np.maximum(np.abs(weights), least)])
         places = decomposition.links.copy()
         places[computed] = len(design) + np.arange(len(weights))
         self.places = [places[span] for span in decomposition.spans]
@@ -89,18 +85,18 @@ class SystemLevel:
         excess = self._session.problem.excess(at.rows) / self._session.scales.rows
         return float(np.linalg.norm(excess[self._kept] if predicted else excess))
 
-    def optimize(self) -> Array:
+    def optimize(self, aims: Array) -> Array:
         """Return the best move within the intervals, or else the one that is nearest to feasible.
 
         Where a subproblem rests on its limits, its weights have no effect. They are then drawn to
-        their aims, so that the next intervals may reach the weights at which it would move.
+        their `aims`, so that the next intervals may reach the weights at which it would move.
         """
         session, intervals, kept = self._session, self._intervals, self._kept
         problem, sizes, count = session.problem, intervals.sizes, len(session.sizes)
         rows, unit, computed = session.scales.rows, session.objective_size, problem.computed[0]
         forces = sizes[count:] * session.link_sizes[session.decomposition.computed] / unit
         pull = np.append(np.zeros(count), _TIE_BREAK * forces)
-        goal = np.append(np.zeros(count), intervals.aims - intervals.centre[count:]) / sizes
+        goal = np.append(np.zeros(count), aims - intervals.centre[count:]) / sizes
         goal = np.clip(goal, intervals.lower, intervals.upper)
         multipliers, move = np.zeros(len(problem.lower)), np.zeros(len(sizes))
         prices = multipliers[problem.width :]
