@@ -81,6 +81,8 @@ def coordinate(
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
     elif best is not None and not reason and status in _NO_PROGRESS:
         reason = wrong_derivatives(session, best)
+    if status is Status.STALLED and run.restored and run.is_apart():
+        reason = reason or _NOT_REACHED
     if status is Status.INFEASIBLE and run.can_be_met():
         status, halt.evidence = Status.STALLED, best
     evidence = halt.evidence or best
@@ -105,7 +107,7 @@ class _Run:
         self.best: Round | None = None
         self.complaints: list[str] = []
         self.start_is_feasible, self.steepest = False, 0.0
-        self._met, self._restored = _MET * min(session.settings.tol, 1e-6), False
+        self._met, self.restored = _MET * min(session.settings.tol, 1e-6), False
         self._improvements, self._listened, self._patience = 0, np.inf, np.inf
 
     def recovering(self, method: Method) -> Halt:
@@ -163,24 +165,23 @@ class _Run:
         if not suspected or isinstance(halt, AtRest) or self.can_be_met():
             return halt
         starts = [start, _variables_of(self.best)] if self.best else [start]
-        if (ending := restore(self._session, starts, self._met)) is None:
-            self._restored = True
-            return Halt(Status.STALLED, halt.reason or _NOT_REACHED, halt.evidence)
-        if ending.status is Status.STALLED:
+        ending = restore(self._session, starts, self._met)
+        self.restored = ending is None
+        if ending is None or ending.status is Status.STALLED:
             return Halt(Status.STALLED, halt.reason, halt.evidence)
         return ending
 
     def can_be_met(self) -> bool:
         """Tell whether a feasible design is known to exist."""
         reached = self.best is not None and self.best.inconsistency <= self._met
-        return reached or self.start_is_feasible or self._restored
+        return reached or self.start_is_feasible or self.restored
 
     def is_apart(self) -> bool:
         """Tell whether no round so far has been near to feasible."""
         return self.best is None or self.best.inconsistency > max(1e-4, 10 * self._session.tol)
 
     def _is_out_of_patience(self) -> bool:
-        return self._session.number >= self._patience and self.is_apart() and not self._restored
+        return self._session.number >= self._patience and self.is_apart() and not self.restored
 
     def _best_unless_apart(self, start: Array) -> Array:
         return start if self.best is None or self.is_apart() else _variables_of(self.best)
