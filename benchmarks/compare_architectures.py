@@ -101,6 +101,8 @@ def scaled(build, sizes):
         def declare_with_ref(system, name, scaler=1.0, **options):
             path = f"{system.pathname}.{name}" if system.pathname else name
             ref = np.sign(scaler) * sizes[path]
+            if options.get("indices") is not None and ref.ndim:
+                ref = ref[options["indices"]]
             declare(system, name, ref=ref.item() if ref.size == 1 else ref.ravel(), **options)
 
         return declare_with_ref
