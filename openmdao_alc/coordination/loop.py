@@ -19,6 +19,7 @@ from .methods.newton.progress import AtRest
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
 from .stopping.audit import mend_derivatives, wrong_derivatives
+from .stopping.correction import correct_derivatives, corrections_made
 from .stopping.diagnosis import explain, runaways
 from .stopping.kkt import Floor
 from .stopping.noise import LOUDEST, has_met_noise, noise_floor
@@ -244,7 +245,7 @@ class _Run:
         """Put a design that has passed the KKT test to the proof. Return a better one, if found."""
         session = self._session
         if wrong := wrong_derivatives(session, record, passed=True):
-            if mend_derivatives(session):
+            if mend_derivatives(session) or correct_derivatives(session, record):
                 self.best = None
                 return session.at.variables
             raise Halt(Status.VERIFICATION_FAILED, wrong)
@@ -259,7 +260,8 @@ class _Run:
             self.best = record
             exact = session.residuals.within(session.tol, Floor()) and record.noise <= session.tol
             floor = max(session.floor.stationarity, record.noise)
-            raise Halt(Status.SUCCESS, "" if exact else f"at its noise floor of {floor:.0e}")
+            remarks = [] if exact else [f"at its noise floor of {floor:.0e}"]
+            raise Halt(Status.SUCCESS, ", ".join(remarks + corrections_made(session)))
         self.complaints.append(complaint)
         if len(self.complaints) == _REFUSALS:
             raise Halt(Status.VERIFICATION_FAILED, complaint)

@@ -60,6 +60,8 @@ class Session:
         """The round in progress, or else the last one."""
         self.saving = 0.0
         """What the method expects of its next step, if it can tell."""
+        self.corrected: set[int] = set()
+        """The blocks whose wrong derivatives have given way to differences."""
         self.costs = [Cost() for _ in decomposition.blocks]
         self._unreported = list(self.costs)
 

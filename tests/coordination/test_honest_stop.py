@@ -14,6 +14,7 @@ from coordination.plain import block, decompose, solve
 from openmdao_alc import coordination
 from openmdao_alc.coordination.data.records import Status
 from openmdao_alc.coordination.methods.classic.centralized import Centralized
+from openmdao_alc.coordination.stopping import correction
 
 
 def budget(limit=6.0, second=lambda z: 4 / z[0]):
@@ -56,13 +57,25 @@ def test_the_limit_counts_every_round():
     assert re.search("Worst links.*: 'y", outcome.message)
 
 
-def test_a_missing_derivative_is_no_success():
+def with_a_missing_derivative():
     blocks = [
         block(name, lambda z: (z[0] ** 2 + (z[1] - 5) ** 2, z[0]), [1, 1], links=[0], copies=[0])
         for name in ("right", "wrong")
     ]
     blocks[1] = replace(blocks[1], functions=faults.Blind(blocks[1].functions))
-    outcome = solve(decompose(blocks))
+    return decompose(blocks)
+
+
+def test_differences_replace_a_missing_derivative():
+    outcome = solve(with_a_missing_derivative())
+    assert outcome.status is Status.SUCCESS
+    assert outcome.best.solutions[1].point == pytest.approx([0, 5], abs=1e-5)
+    assert "wrong derivatives in 'wrong'." in outcome.message
+
+
+def test_a_missing_derivative_that_is_too_costly_to_find_is_no_success(monkeypatch):
+    monkeypatch.setattr(correction, "_MOST_COST", 0)
+    outcome = solve(with_a_missing_derivative())
     assert outcome.status is Status.VERIFICATION_FAILED
     assert "in 'wrong', the derivatives of the objective" in outcome.message
 

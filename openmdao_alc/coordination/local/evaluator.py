@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from ..data.records import Cost
 from ..data.structure import Array, Block, EvaluationError
 from .memory import Memory
 
+DIFFERENCE_STEP = 1e-6
+"""In a variable's sizes: long enough for the noise of a well-converged solver."""
 _KEPT_VALUES = 200
 _KEPT_JACOBIANS = 6
 
@@ -116,7 +119,25 @@ class Evaluator:
     def _differentiate(self, point: Array) -> Entries:
         functions = self.block.functions
         self.gradients += 1
-        return Entries.of(getattr(functions, "sparse_jacobian", functions.jacobian)(point))
+        jacobian = Entries.of(getattr(functions, "sparse_jacobian", functions.jacobian)(point))
+        if not (wrong := self.memory.differenced):
+            return jacobian
+        found = Entries.of(self.differences_by(wrong, point))
+        found = found._replace(columns=np.take(wrong, found.columns))
+        return Entries.joined([jacobian.where(~np.isin(jacobian.columns, wrong)), found])
+
+    def differences_by(self, columns: Sequence[int], point: Array) -> Array:
+        """Return these columns of the Jacobian by one-sided differences, within the bounds."""
+        block, values = self.block, self.values(point)
+        steps = DIFFERENCE_STEP * np.minimum(self.sizes_at(point), block.upper - block.lower)
+        steps[point + steps > block.upper] *= -1
+        slopes = np.zeros((block.height, len(columns)))
+        for at, column in enumerate(columns):
+            moved = point.copy()
+            moved[column] += steps[column]
+            if step := moved[column] - point[column]:
+                slopes[:, at] = (self.values(moved) - values) / step
+        return slopes
 
 
 def _keep(cache: dict[bytes, Any], key: bytes, item: Any, limit: int) -> None:

@@ -44,6 +44,8 @@ class Memory:
     values: dict[bytes, Array | str] = field(default_factory=dict)
     """Responses by point, or why there are none."""
     jacobians: dict[bytes, Entries] = field(default_factory=dict)
+    differenced: tuple[int, ...] = ()
+    """The variables by which its own derivatives have proved wrong."""
     extras: dict[str, Any] = field(default_factory=dict)
     """Whatever a method's own tasks want to find again."""
 

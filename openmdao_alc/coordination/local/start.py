@@ -25,7 +25,7 @@ class Begin:
     def __call__(self, subproblem: Subproblem) -> tuple[Array, Array] | str:
         block, known = subproblem.block, subproblem.memory
         if self.afresh:
-            blank = Memory.blank(block)
+            blank = replace(Memory.blank(block), differenced=known.differenced)
             subproblem.import_memory(replace(blank, values=known.values, jacobians=known.jacobians))
         start = np.clip(self.start, block.lower, block.upper)
         span = np.minimum(block.upper - block.lower, np.where(start == 0, 1.0, np.abs(start)))

@@ -25,15 +25,28 @@ _SLIGHT = 1e-3
 
 
 def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> str:
-    """Return a sentence on the responses whose derivatives contradict their values, or ''.
+    """Return a sentence on the responses whose derivatives contradict their values, or ''."""
+    decomposition = session.decomposition
+    for index, (_, rows) in failed_audits(session, record, passed).items():
+        block = decomposition.blocks[index]
+        links = [decomposition.master.variable_names[link] for link in block.links]
+        names = ["the objective", *(f"'{name}'" for name in [*block.constraint_names, *links])]
+        listed = ", ".join(names[row] for row in rows[:5])
+        return f"in '{block.name}', the derivatives of {listed} disagree with differences"
+    return ""
+
+
+def failed_audits(
+    session: Session, record: Round, passed: bool
+) -> dict[int, tuple[Audit, list[int]]]:
+    """Return, for each block with wrong derivatives, its audit and the rows of those responses.
 
     At a design that has `passed` the KKT test, an error counts only as far as its multiplier makes
     it matter. One of e in the Lagrangian's slope costs the objective about e^2.
     """
-    harmless = np.sqrt(session.settings.tol) * session.scales.unit
-    decomposition, tasks = session.decomposition, {}
+    harmless, tasks = np.sqrt(session.settings.tol) * session.scales.unit, {}
     noise = np.broadcast_to(session.floor.rows, session.problem.height)
-    for index, block in enumerate(decomposition.blocks):
+    for index, block in enumerate(session.decomposition.blocks):
         solution = record.solutions[index]
         sizes = record.objective_size, solution.constraint_sizes, record.sizes[block.links]
         own = np.append(session.floor.objective, noise[session.problem.rows[index]])
@@ -41,27 +54,22 @@ def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> 
         if passed:
             prices = np.abs(session.problem.weighting(session.latest.multipliers, index))
             least = np.maximum(least, harmless / (prices + 1e-100))
-        tasks[index] = _Audit(solution.point, least, own)
-    for index, rows in session.run(tasks).items():
-        if rows:
-            block = decomposition.blocks[index]
-            links = [decomposition.master.variable_names[link] for link in block.links]
-            names = ["the objective", *(f"'{name}'" for name in [*block.constraint_names, *links])]
-            listed = ", ".join(names[row] for row in rows[:5])
-            return f"in '{block.name}', the derivatives of {listed} disagree with differences"
-    return ""
+        tasks[index] = Audit(solution.point, np.hstack(sizes), least, own)
+    return {index: (tasks[index], rows) for index, rows in session.run(tasks).items() if rows}
 
 
 def mend_derivatives(session: Session) -> bool:
-    """Try the one remedy for wrong derivatives that needs no user. Tell whether it applies."""
+    """Assume no sparsity that was only sampled. Tell whether any block did so far."""
     return any(session.run_all([Subproblem.drop_colorings] * len(session.points)))
 
 
 @dataclass(frozen=True)
-class _Audit:
+class Audit:
     """A task that returns the rows of the responses whose derivatives are wrong at `point`."""
 
     point: Array
+    sizes: Array
+    """Those of the responses."""
     least_changes: Array
     """For each response, a scaled slope that is too small to count."""
     noise: Array
