@@ -90,6 +90,7 @@ def test_both_qp_solvers_meet_the_optimality_conditions(seed):
     lower, upper = inside - room, inside + room
     for found in (
         solve_dense(hessian, gradient, rows, lower, upper),
+        solve_dense(hessian, gradient, rows, lower, upper, guess=rng.integers(-1, 2, 9)),
         SparseProgram(hessian, rows, lower, upper).solve(gradient),
         SparseProgram(*map(sparse.csr_array, (hessian, rows)), lower, upper).solve(gradient),
     ):

@@ -15,6 +15,7 @@ from openmdao_alc.coordination.local.subproblem import Subproblem
 from openmdao_alc.coordination.local.tasks import SerialExecutor
 from openmdao_alc.coordination.session import Session
 from openmdao_alc.coordination.solvers import nonconvex
+from openmdao_alc.coordination.solvers.approach import normal_step
 from openmdao_alc.coordination.solvers.null_space import null_space
 from openmdao_alc.coordination.solvers.step import Model
 from openmdao_alc.coordination.stopping import kkt
@@ -152,3 +153,12 @@ def test_differences_of_noisy_values_succeed_at_their_floor(seed):
     assert "noise" in outcome.message
     assert outcome.rounds <= 40
     assert outcome.best.objective == pytest.approx(all_in_one(convex(seed)).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize(("room", "expected"), [(0.5, 0.5), (0.05, 0.525)])
+def test_an_approach_keeps_a_constraint_that_holds_unless_that_gains_little(room, expected):
+    # x = 1 is out of reach of x <= room. A broken row that nothing moves rules out an even share.
+    matrix = np.array([[1.0], [1.0], [0.0]])
+    lower, upper = np.array([-9, 1, -np.inf, 0.01]), np.array([9, 1, room, 0.01])
+    reach = np.array([[2, np.inf, np.inf, np.inf]] * 2)
+    assert normal_step(matrix, lower, upper, reach, 0, 1e-9) == pytest.approx([expected], abs=1e-3)

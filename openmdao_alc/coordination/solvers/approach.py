@@ -20,7 +20,7 @@ _FARTHEST = 30.0
 """A violation is counted up to this many times what a move can remove. More only costs digits."""
 _MOST_DENSE = 60
 _EVEN_ENOUGH = 0.2
-"""The proportional approach is taken if it gains this share of what least squares can."""
+"""A more careful approach is taken if it gains this share of what plain least squares can."""
 
 
 def lacks(matrix: Matrix, move: Array, lower: Array, upper: Array) -> Array:
@@ -56,27 +56,37 @@ def normal_step(
     gain = before - violation(even)
     if _EVEN_ENOUGH * before < gain < before - enough:
         return even
-    squares = least_squares(matrix, lower, upper, reach, hard)
-    left = violation(squares)
+    # Constraints that hold are kept if that gains enough, as in Fletcher and Leyffer's restoration.
+    height, width = matrix.shape
+    soft = np.arange(height) < height - hard
+    holds = ((lower < upper) & (lower <= 0) & (upper >= 0))[width:] & soft
+    for chosen in (soft & ~holds, soft) if holds.any() else (soft,):
+        left = violation(squares := least_squares(matrix, lower, upper, reach, chosen))
+        if before - left > _EVEN_ENOUGH * before:
+            break
     return even if left > enough and gain > _EVEN_ENOUGH * (before - left) else squares
 
 
-def least_squares(matrix: Matrix, lower: Array, upper: Array, reach: Array, hard: int) -> Array:
-    """Return a short move that leaves the least violation. The last `hard` rows have to hold."""
+def least_squares(
+    matrix: Matrix, lower: Array, upper: Array, reach: Array, chosen: np.ndarray
+) -> Array:
+    """Return a short move that leaves the least violation. Rows not `chosen` have to hold."""
     height, width = matrix.shape
     lack, radius = lacks(matrix, np.zeros(width), lower, upper), radius_of(reach)
     if np.abs(lack).max(initial=0.0) < _ROUNDING:
         return np.zeros(width)
-    zoom, soft = min(np.abs(lack).max(), radius), height - hard
+    zoom, soft = min(np.abs(lack).max(), radius), int(chosen.sum())
     low, high = within(lower, upper, reach)
     most = _FARTHEST * (abs(matrix) @ np.minimum(np.maximum(-low, high)[:width], 1e4)) + zoom
     constant = np.append(np.zeros(width), lack - np.clip(lack, -most, most))
     damping = 1e-10 + _DAMPING * min(np.linalg.norm(lack) / radius, 1.0) ** 2 / width
     diagonal = np.append(np.full(width, damping), np.ones(soft))
     if width + soft <= _MOST_DENSE and isinstance(matrix, np.ndarray):
-        parts = np.diag(diagonal), np.hstack([matrix, np.eye(height, soft)])
+        parts = np.diag(diagonal), np.hstack([matrix, np.eye(height)[:, chosen]])
     else:
-        elastic = sparse.hstack([sparse.csr_array(matrix), sparse.eye_array(height, soft)])
+        elastic = sparse.hstack(
+            [sparse.csr_array(matrix), sparse.eye_array(height, format="csc")[:, chosen]]
+        )
         parts = sparse.diags_array(diagonal), elastic
     limits = within_reach((low - constant) / zoom, (high - constant) / zoom)
     free = np.full(soft, np.inf)

@@ -21,6 +21,9 @@ from ...solvers.step import Model, damping
 
 _RESTORING = 0.01
 """A plan that removes less than this share of the violation leaves the objective out."""
+_ON_THE_WAY = 0.5
+"""How far the objective may turn a move aside from its approach to the constraints, in sizes. The
+radius then grows with the fall of the violation alone, which says nothing for longer detours."""
 _LEAST_SHARE = 0.03
 """Of the radius, for a variable in which some constraint curves sharply."""
 _LEAST_KEPT = 1e-9
@@ -115,7 +118,11 @@ class Master:
             return None
         violation = np.linalg.norm(problem.excess(at.rows) / scales.rows)
         restoring = step.relaxed and step.left > (1 - _RESTORING) * violation
-        scaled = step.approach if restoring and step.approach is not None else step.move
+        scaled = step.move
+        if step.approach is not None:
+            extra = step.move - step.approach
+            longest = np.abs(extra[self._leashed]).max(initial=_ON_THE_WAY)
+            scaled = step.approach + extra * (0.0 if restoring else _ON_THE_WAY / longest)
         move = problem.clip(at.variables + scaled * scales.variables) - at.variables
         multipliers, planes = np.split(step.multipliers * scales.objective, [len(problem.lower)])
         by_block = np.split(planes, self._plane_ends[:-1]) if planes.any() else []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...data.records import Solution
 from ...data.stacked import Iterate
 from ...data.structure import Array
 from ...local.sqp import Leash
+from ...local.subproblem import Report, Subproblem
 from ...local.tasks import Optimize
 from ...session import Session
 from .funnel import FIRST_RADIUS, Funnel
@@ -41,7 +43,7 @@ class Subproblems:
 
     def __init__(self, session: Session, funnel: Funnel) -> None:
         self._session, self._funnel, blocks = session, funnel, session.decomposition.blocks
-        self._strayed = False
+        self._strayed = self._follows_plan = False
         self._firmness = self._least_firmness = np.repeat(
             [_MASTER_FIRMNESS if block.in_master else 1.0 for block in blocks],
             [len(block.links) for block in blocks],
@@ -73,13 +75,16 @@ class Subproblems:
         enough *= session.scales.unit / session.objective_size
         enough *= 1.0 if funnel.accepts(plan, predicted) else _MENDING
         steps = 1 if plan.relaxed and self._strayed else _STEPS
+        self._follows_plan = plan.relaxed and (self._strayed or self._follows_plan)
         stride, tasks = min(plan.length, 1.0) * funnel.caution, []
         for index, span in enumerate(session.decomposition.spans):
             columns = problem.columns[index]
             own = plan.multipliers[problem.width :][problem.constraints[index]]
             leash = Leash(steps, funnel.radius, np.append(plan.multipliers[columns], own), stride)
             start = predicted.variables[columns]
-            tasks.append(Optimize(penalty.part(span), start, enough, session.objective_size, leash))
+            task = Optimize(penalty.part(span), start, enough, session.objective_size, leash)
+            planned = plan.rows[problem.constraints[index]]
+            tasks.append(_AsPlanned(task, planned) if self._follows_plan else task)
         solutions = [report.solution for report in session.run_all(tasks)]
         corrected = session.solved(solutions, predicted.variables[problem.y])
 
@@ -91,3 +96,28 @@ class Subproblems:
         factors = np.where(strayed & (gaps > 0.1 * gaps.max(initial=0.0)), _FIRMER, _SOFTER)
         self._firmness = np.clip(self._firmness * factors, self._least_firmness, _FIRMEST)
         return [predicted, corrected] if strayed else [corrected, predicted], solutions
+
+
+@dataclass(frozen=True)
+class _AsPlanned:
+    """A task that asks no more of a block's own constraints than the plan does.
+
+    While the whole is out of reach, a block may only be able to meet them by opening its gaps.
+    """
+
+    task: Optimize
+    planned: Array
+
+    def __call__(self, subproblem: Subproblem) -> Report:
+        block, planned = subproblem.block, self.planned
+        if subproblem.optimizer is None:
+            lower, upper = block.constraint_lower, block.constraint_upper
+            subproblem.block = replace(
+                block,
+                constraint_lower=np.where(lower == upper, planned, np.minimum(lower, planned)),
+                constraint_upper=np.where(lower == upper, planned, np.maximum(upper, planned)),
+            )
+        try:
+            return self.task(subproblem)
+        finally:
+            subproblem.block = block
