@@ -31,6 +31,8 @@ _AT_RADIUS = 0.7
 _FASTEST_GROWTH = 8.0
 _UNSEEN = 0.1
 """Of the tolerance. Values cannot overrule the derivatives on a saving as small as that."""
+_SEEN = 0.01
+"""Of the tolerance. A larger saving that turns into as large a loss shortens the radius."""
 _LEAST_CAUTION = 1e-4
 
 
@@ -86,7 +88,9 @@ class Funnel:
             self._width = (self._width + after) / 2
         self._width = min(self._width, max(_WIDTH, _HEADROOM * after))
         good = miss <= _GOOD_MISS * length and not plan.relaxed
-        if good and self._saves_as_planned(plan, new):
+        hoped, saved = self._lagrangian_savings(plan, new)
+        gained = self._session.at.objective - new.objective > _GOOD_SAVING * plan.saving > 0
+        if good and (gained or abs(saved - hoped) < (1 - _GOOD_SAVING) * hoped):
             self.caution = max(self.caution / 3, _LEAST_CAUTION)
         else:
             self.caution = min(3 * self.caution, 1.0)
@@ -99,6 +103,8 @@ class Funnel:
                 self.radius /= 2
         elif miss > _POOR_MISS * length and length > 0.1 * self.radius:
             self.radius = length / 2
+        elif saved < -hoped < -_SEEN * self._session.tol * self._session.scales.worth:
+            self.radius = length / 2  # the funnel alone would let steps zigzag across a kink
         elif good and length > _AT_RADIUS * self.radius:
             self.radius *= 2
         floor = self._session.floor.stationarity
@@ -117,14 +123,11 @@ class Funnel:
         room = min(self._width / (before + 1e-300), _HEADROOM)
         self._width = max(self._width, room * self.violation(self._session.at))
 
-    def _saves_as_planned(self, plan: Plan, new: Iterate) -> bool:
-        """Judge the model by the Lagrangian, since mending a violation can hide any saving."""
+    def _lagrangian_savings(self, plan: Plan, new: Iterate) -> tuple[float, float]:
+        """Return the predicted and the true one. Mending a violation can hide the objective's."""
         at, prices = self._session.at, plan.multipliers[self._session.problem.width :]
-        if at.objective - new.objective > _GOOD_SAVING * plan.saving > 0:
-            return True
         hoped = plan.saving + prices @ (at.rows - plan.rows)
-        saved = at.objective - new.objective + prices @ (at.rows - new.rows)
-        return bool(abs(saved - hoped) < (1 - _GOOD_SAVING) * hoped)
+        return float(hoped), float(at.objective - new.objective + prices @ (at.rows - new.rows))
 
     def _is_for_the_objective(self, plan: Plan) -> bool:
         saving = plan.saving / self._session.objective_size
