@@ -33,7 +33,7 @@ _UNSEEN = 0.1
 """Of the tolerance. Values cannot overrule the derivatives on a saving as small as that."""
 _SEEN = 0.01
 """Of the tolerance. A larger saving that turns into as large a loss shortens the radius."""
-_LEAST_CAUTION = 1e-4
+LEAST_CAUTION = 1e-4
 
 
 class Funnel:
@@ -90,8 +90,9 @@ class Funnel:
         good = miss <= _GOOD_MISS * length and not plan.relaxed
         hoped, saved = self._lagrangian_savings(plan, new)
         gained = self._session.at.objective - new.objective > _GOOD_SAVING * plan.saving > 0
+        has_lost = saved < -hoped < -_SEEN * self._session.tol * self._session.scales.worth
         if good and (gained or abs(saved - hoped) < (1 - _GOOD_SAVING) * hoped):
-            self.caution = max(self.caution / 3, _LEAST_CAUTION)
+            self.caution = max(self.caution / 3, LEAST_CAUTION)
         else:
             self.caution = min(3 * self.caution, 1.0)
         if plan.relaxed:
@@ -103,7 +104,7 @@ class Funnel:
                 self.radius /= 2
         elif miss > _POOR_MISS * length and length > 0.1 * self.radius:
             self.radius = length / 2
-        elif saved < -hoped < -_SEEN * self._session.tol * self._session.scales.worth:
+        elif has_lost and (after > before or new.objective > self._session.at.objective):
             self.radius = length / 2  # the funnel alone would let steps zigzag across a kink
         elif good and length > _AT_RADIUS * self.radius:
             self.radius *= 2

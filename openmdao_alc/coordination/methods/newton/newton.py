@@ -18,7 +18,7 @@ from ...local.kinks import Hunt, Judge
 from ...local.tasks import Evaluate
 from ...session import BlockFailure, Session
 from ...stopping.kkt import Candidate
-from .funnel import FIRST_RADIUS, LARGEST_RADIUS, Funnel
+from .funnel import FIRST_RADIUS, LARGEST_RADIUS, LEAST_CAUTION, Funnel
 from .master import Master, Plan, fitted_multipliers
 from .progress import Progress
 from .subproblems import Subproblems
@@ -29,6 +29,8 @@ _KINK_STEP, _KINK_IDLE = 0.05, 2
 """A smooth problem seldom has a shorter step rejected, or gains nothing in more rounds."""
 _FADING = 0.5
 """While the constraints are out of reach, the old multipliers stay, and fade by this factor."""
+_STRAIGHT = 1e-13
+"""Rows that miss their prediction by less leave nothing to a second-order correction."""
 _LEAST_RESUMED_RADIUS = 1e-2
 
 
@@ -49,7 +51,10 @@ class Rounds:
             self._lessons = session.number
             radius = restart.number_in("radius", radius, _LEAST_RESUMED_RADIUS, LARGEST_RADIUS)
             self._stride = restart.number_in("stride", 0.1, 0.0, 1.0)
+            self._residual = restart.number_in("residual", 1.0, 0.0, 1.0)
         self._funnel, self._was_rejected = Funnel(session, radius), False
+        if restart:
+            self._funnel.caution = restart.number_in("caution", 1.0, LEAST_CAUTION, 1.0)
         self._subproblems = None if joint else Subproblems(session, self._funnel)
         self._master = self._new_master()
 
@@ -66,6 +71,7 @@ class Rounds:
                 record, following = session.failed(failure, penalty), None
                 funnel.reject(plan.length)
             state = {"radius": funnel.radius, "stride": self._stride}
+            state |= {"caution": funnel.caution, "residual": self._residual}
             record = replace(record, state=state, joint=self._subproblems is None)
             self._was_rejected = following is None
             yield record
@@ -106,8 +112,14 @@ class Rounds:
         predicted, planned = self._predict(plan)
         miss, reached, solutions = funnel.miss(plan, planned), [predicted], None
         if not funnel.is_hopeless(plan, planned):
-            if (plan.relaxed or not funnel.accepts(plan, predicted)) and (
-                second := self._master.plan(funnel.radius, planned.rows - plan.rows)
+            is_curved = (
+                np.abs((planned.rows - plan.rows) / session.scales.rows).max(initial=0.0)
+                > _STRAIGHT
+            )
+            if (
+                is_curved
+                and (plan.relaxed or not funnel.accepts(plan, predicted))
+                and (second := self._master.plan(funnel.radius, planned.rows - plan.rows))
             ):
                 reached = [min(predicted, self._predict(second)[0], key=funnel.violation)]
             if self._subproblems:
