@@ -73,6 +73,7 @@ def test_a_driver_that_knows_no_constraints_is_kept_to_them():
     class Watched(om.ScipyOptimizeDriver):
         def run(self):
             failed = super().run()
+            self._objfunc(self._scipy_optimize_result.x)  # its answer, and not its last trial
             ends.append(prob.driver.subproblems["b"]["q"].item())
             return failed
 

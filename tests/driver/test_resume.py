@@ -79,7 +79,7 @@ def test_the_same_script_finishes_what_a_signal_ended(name):
     status, objective, evaluations = json.loads(resumed.stdout)
     assert status == "SUCCESS"
     assert objective == pytest.approx(allocation.optimum(6), rel=1e-6)
-    proof = PROOF * 6
+    proof = (PROOF + 1) * 6  # with the evaluation that checks the derivatives
     assert evaluations - proof <= 0.6 * (whole - proof)
 
     after = read_history("job_out/cases.sql")

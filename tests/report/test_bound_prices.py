@@ -25,7 +25,12 @@ def cap_y(model):
 
 @pytest.mark.parametrize(
     "driver",
-    [ALCDriver, IDFDriver, CollaborativeDriver, lambda: ALCDriver(coordination="distributed")],
+    [
+        ALCDriver,
+        IDFDriver,
+        lambda: CollaborativeDriver(tol=1e-5),  # a price is only as exact as the stop
+        lambda: ALCDriver(coordination="distributed"),
+    ],
 )
 def test_an_own_and_a_shared_variable(driver):
     """With x2 = b and y = c, the cost is 1 / (5 - b) + 4 / b + (c - 1)^2 + (c - 3)^2."""
