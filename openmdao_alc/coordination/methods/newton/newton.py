@@ -112,15 +112,10 @@ class Rounds:
         predicted, planned = self._predict(plan)
         miss, reached, solutions = funnel.miss(plan, planned), [predicted], None
         if not funnel.is_hopeless(plan, planned):
-            is_curved = (
-                np.abs((planned.rows - plan.rows) / session.scales.rows).max(initial=0.0)
-                > _STRAIGHT
-            )
-            if (
-                is_curved
-                and (plan.relaxed or not funnel.accepts(plan, predicted))
-                and (second := self._master.plan(funnel.radius, planned.rows - plan.rows))
-            ):
+            errors = planned.rows - plan.rows
+            is_curved = (np.abs(errors) > _STRAIGHT * session.scales.rows).any()
+            is_lacking = is_curved and (plan.relaxed or not funnel.accepts(plan, predicted))
+            if is_lacking and (second := self._master.plan(funnel.radius, errors)):
                 reached = [min(predicted, self._predict(second)[0], key=funnel.violation)]
             if self._subproblems:
                 reached, solutions = self._subproblems.optimize(
