@@ -18,7 +18,7 @@ from .methods.joint.restoration import restore
 from .methods.newton.progress import AtRest
 from .session import Session
 from .solvers.master import InfeasibleMaster, contradictory_rows
-from .stopping.audit import mend_derivatives, wrong_derivatives
+from .stopping.audit import failed_audits, mend_derivatives, wrong_derivatives
 from .stopping.correction import correct_derivatives, corrections_made
 from .stopping.diagnosis import explain, runaways
 from .stopping.kkt import Floor
@@ -81,7 +81,7 @@ def coordinate(
     if run.complaints and status in (Status.STALLED, Status.SUBPROBLEM_FAILED):
         status, reason = Status.VERIFICATION_FAILED, run.complaints[-1]
     elif best is not None and not reason and status in _NO_PROGRESS:
-        reason = wrong_derivatives(session, best)
+        reason = wrong_derivatives(session, failed_audits(session, best))
     if status is Status.STALLED and run.restored and run.is_apart():
         reason = reason or _NOT_REACHED
     if status is Status.INFEASIBLE and run.can_be_met():
@@ -125,7 +125,7 @@ class _Run:
 
         def recoveries() -> Iterator[tuple[Method, Array, bool, float]]:
             """Yield a method, its fresh start, whether on bolder scales, and its last round."""
-            if self.best and wrong_derivatives(session, self.best):
+            if self.best and failed_audits(session, self.best):
                 mend_derivatives(session)
             yield method, session.at.variables, self.is_apart(), last - _RESERVE * may_join
             # A subproblem on its own can drive a copy to where its gap looks cheap for good.
@@ -244,11 +244,11 @@ class _Run:
     def _prove(self, record: Round) -> Array | None:
         """Put a design that has passed the KKT test to the proof. Return a better one, if found."""
         session = self._session
-        if wrong := wrong_derivatives(session, record, passed=True):
-            if mend_derivatives(session) or correct_derivatives(session, record):
+        if failures := failed_audits(session, record, passed=True):
+            if mend_derivatives(session) or correct_derivatives(session, failures):
                 self.best = None
                 return session.at.variables
-            raise Halt(Status.VERIFICATION_FAILED, wrong)
+            raise Halt(Status.VERIFICATION_FAILED, wrong_derivatives(session, failures))
         if better := better_design(session, session.latest):
             self._improvements += 1
             if self._improvements < _REFUSALS:

@@ -61,11 +61,8 @@ def confined(
             return replace(solution, status=SolveStatus.CAPPED, message=message)
         return solution
 
-    subproblem.block = replace(block, lower=lower, upper=upper)
-    try:
+    with subproblem.limited(lower=lower, upper=upper):
         yield marked
-    finally:
-        subproblem.block = block
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -97,6 +99,16 @@ class Subproblem(Evaluator):
     def resolution(self) -> float:
         """How near to an optimum its noisy values can lead, in the variables' sizes, if known."""
         return 0.0
+
+    @contextmanager
+    def limited(self, **limits: Any) -> Iterator[None]:
+        """Give the block other bounds, or other limits of its constraints, for a while."""
+        block = self.block
+        self.block = replace(block, **limits)
+        try:
+            yield
+        finally:
+            self.block = block
 
     def hold(self, integers: Indices, values: Array, is_trial: bool) -> None:
         """Fix the block's integer variables. In a trial, the built-in method alone optimizes."""

@@ -6,6 +6,8 @@ the way down and one for the way up.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -29,6 +31,20 @@ def lacks(matrix: Matrix, move: Array, lower: Array, upper: Array) -> Array:
     return np.clip(rows, lower[len(move) :], upper[len(move) :]) - rows
 
 
+def violation_after(move: Array, matrix: Matrix, lower: Array, upper: Array) -> float:
+    """Return the norm of what the rows lack after `move`."""
+    return float(np.linalg.norm(lacks(matrix, move, lower, upper)))
+
+
+def widened(lower: Array, upper: Array, reached: Array, room: float = 0.0) -> tuple[Array, Array]:
+    """Return the limits that admit what is `reached`: equalities move, and others give `room`."""
+    equal = lower == upper
+    return (
+        np.where(equal, reached, np.minimum(lower, reached - room)),
+        np.where(equal, reached, np.maximum(upper, reached + room)),
+    )
+
+
 def within(lower: Array, upper: Array, reach: Array) -> tuple[Array, Array]:
     """Return the limits, cut to the reach."""
     return np.maximum(lower, -reach[0]), np.minimum(upper, reach[1])
@@ -46,10 +62,7 @@ def normal_step(
 
     The last `hard` rows hold already, and are not traded against the others.
     """
-
-    def violation(move: Array) -> float:
-        return float(np.linalg.norm(lacks(matrix, move, lower, upper)))
-
+    violation = partial(violation_after, matrix=matrix, lower=lower, upper=upper)
     before = violation(even := np.zeros(matrix.shape[1]))
     if before > enough:
         even = proportional(matrix, lower, upper, reach)
@@ -90,8 +103,8 @@ def least_squares(
         parts = sparse.diags_array(diagonal), elastic
     limits = within_reach((low - constant) / zoom, (high - constant) / zoom)
     free = np.full(soft, np.inf)
-    widened = np.insert(limits[0], width, -free), np.insert(limits[1], width, free)
-    program = SparseProgram(*parts, *widened)
+    elastic_limits = np.insert(limits[0], width, -free), np.insert(limits[1], width, free)
+    program = SparseProgram(*parts, *elastic_limits)
     program.solve(np.zeros(width + soft))
     return np.clip(zoom * program.last_point[:width], low[:width], high[:width])
 

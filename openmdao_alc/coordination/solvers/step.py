@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.matrices import Matrix
 from ..data.structure import Array, Indices
-from .approach import lacks, normal_step, radius_of, within
+from .approach import normal_step, radius_of, violation_after, widened, within
 from .nonconvex import prepare
 from .qp import Minimum
 
@@ -58,10 +59,10 @@ class Model:
         last: Array,
         owners: Indices | None = None,
     ) -> None:
-        self._matrix, self._equal = matrix, lower == upper
+        self._matrix, equal = matrix, lower == upper
         near = np.abs(np.where(last > 0, upper, lower)) < 1
-        sides = np.sign(last) * near * ~self._equal
-        self._program = prepare(hessian, matrix, self._equal, sides, owners)
+        sides = np.sign(last) * near * ~equal
+        self._program = prepare(hessian, matrix, equal, sides, owners)
 
     def step(
         self, gradient: Array, lower: Array, upper: Array, radii: Array, hard: int = 0
@@ -75,9 +76,7 @@ class Model:
         """
         matrix, reach = self._matrix, np.full((2, len(lower)), np.inf)
         reach[:, : len(gradient)] = radii
-
-        def violation(move: Array) -> float:
-            return float(np.linalg.norm(lacks(matrix, move, lower, upper)))
+        violation = partial(violation_after, matrix=matrix, lower=lower, upper=upper)
 
         def solve(low: Array, high: Array) -> tuple[Minimum | None, float]:
             """Return the minimum, and the force with which the radius holds it."""
@@ -99,10 +98,7 @@ class Model:
         approach = normal_step(matrix, lower, upper, _NORMAL_SHARE * reach, hard, enough)
         approach *= _SLACK if violation(approach) > enough else 1.0
         reached = np.concatenate([approach, matrix @ approach])
-        found, _ = solve(
-            np.where(self._equal, reached, np.minimum(lower, reached - _ROUNDING)),
-            np.where(self._equal, reached, np.maximum(upper, reached + _ROUNDING)),
-        )
+        found, _ = solve(*widened(lower, upper, reached, _ROUNDING))
         if found is None:
             alone = Step(approach, np.zeros(len(lower)), violation(approach), approach)
             return alone if approach.any() else None

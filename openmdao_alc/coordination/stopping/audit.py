@@ -24,10 +24,14 @@ _SLIGHT = 1e-3
 """A slope below this share of its response's size is not checked."""
 
 
-def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> str:
+Failures = dict[int, tuple["Audit", list[int]]]
+"""For each block with wrong derivatives, its audit and the rows of those responses."""
+
+
+def wrong_derivatives(session: Session, failures: Failures) -> str:
     """Return a sentence on the responses whose derivatives contradict their values, or ''."""
     decomposition = session.decomposition
-    for index, (_, rows) in failed_audits(session, record, passed).items():
+    for index, (_, rows) in failures.items():
         block = decomposition.blocks[index]
         links = [decomposition.master.variable_names[link] for link in block.links]
         names = ["the objective", *(f"'{name}'" for name in [*block.constraint_names, *links])]
@@ -36,10 +40,8 @@ def wrong_derivatives(session: Session, record: Round, passed: bool = False) -> 
     return ""
 
 
-def failed_audits(
-    session: Session, record: Round, passed: bool
-) -> dict[int, tuple[Audit, list[int]]]:
-    """Return, for each block with wrong derivatives, its audit and the rows of those responses.
+def failed_audits(session: Session, record: Round, passed: bool = False) -> Failures:
+    """Audit every block at a record's design.
 
     At a design that has `passed` the KKT test, an error counts only as far as its multiplier makes
     it matter. One of e in the Lagrangian's slope costs the objective about e^2.

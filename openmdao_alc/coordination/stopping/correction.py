@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.records import Round
 from ..data.structure import Array, EvaluationError
 from ..local.evaluator import DIFFERENCE_STEP
 from ..local.subproblem import Subproblem
 from ..session import Session
-from .audit import failed_audits
+from .audit import Failures
 
 _ERROR = 1e-3
 """A derivative that misses less than this share of its response's change is left as it is."""
@@ -22,10 +21,10 @@ _MOST_COST = 10
 """The search takes an evaluation a variable. It may cost so many times all that went before."""
 
 
-def correct_derivatives(session: Session, record: Round) -> bool:
-    """Correct each block that fails the audit at a record's design. Tell whether all could be."""
+def correct_derivatives(session: Session, failures: Failures) -> bool:
+    """Correct each block that has failed its audit. Tell whether all could be."""
     blocks, tasks = session.decomposition.blocks, {}
-    for index, (audit, _) in failed_audits(session, record, passed=True).items():
+    for index, (audit, _) in failures.items():
         cost = session.costs[index]
         if len(blocks[index].start) > _MOST_COST * (cost.evaluations + cost.gradients):
             return False

@@ -60,20 +60,16 @@ class Weighted:
             return Solution(SolveStatus.SOLVED, point, values, unpriced, unpriced + 1)
         # A constraint of the copies alone is the system level's to meet.
         own = subproblem.jacobian(point)[block.constraint_rows][:, lower < upper].any(axis=1)
-        subproblem.block = replace(
-            block,
+        with subproblem.limited(
             lower=lower,
             upper=upper,
             constraint_lower=np.where(own, block.constraint_lower, -np.inf),
             constraint_upper=np.where(own, block.constraint_upper, np.inf),
-        )
-        try:
+        ):
             weighted = Penalty(none, -self.settings * ~copied, none)
             solution = subproblem.optimize(
                 weighted, point, self.tolerance, self.objective_size
             ).solution
-        finally:
-            subproblem.block = block
         if solution.status is SolveStatus.UNFINISHED:  # at this tolerance, that is no failure
             return replace(solution, status=SolveStatus.SOLVED, message="")
         return solution

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ...local.sqp import Leash
 from ...local.subproblem import Report, Subproblem
 from ...local.tasks import Optimize
 from ...session import Session
+from ...solvers.approach import widened
 from .funnel import FIRST_RADIUS, Funnel
 from .master import Plan
 
@@ -109,15 +110,9 @@ class _AsPlanned:
     planned: Array
 
     def __call__(self, subproblem: Subproblem) -> Report:
-        block, planned = subproblem.block, self.planned
-        if subproblem.optimizer is None:
-            lower, upper = block.constraint_lower, block.constraint_upper
-            subproblem.block = replace(
-                block,
-                constraint_lower=np.where(lower == upper, planned, np.minimum(lower, planned)),
-                constraint_upper=np.where(lower == upper, planned, np.maximum(upper, planned)),
-            )
-        try:
+        if subproblem.optimizer is not None:
             return self.task(subproblem)
-        finally:
-            subproblem.block = block
+        block = subproblem.block
+        lower, upper = widened(block.constraint_lower, block.constraint_upper, self.planned)
+        with subproblem.limited(constraint_lower=lower, constraint_upper=upper):
+            return self.task(subproblem)
