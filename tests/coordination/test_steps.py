@@ -58,6 +58,22 @@ def test_every_route_finds_newtons_step(seed, dense, filled, monkeypatch):
     assert step.multipliers == pytest.approx(multipliers, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_program_with_thousands_of_rows_finds_newtons_step(seed):
+    """It condenses to few variables, and most of the added rows are broken on the way."""
+    hessian, matrix, gradient, lower, upper, owners, point, multipliers = program(seed, blocks=32)
+    rng, count = np.random.default_rng([seed, 1]), 32 * 40
+    more = np.column_stack([linalg.block_diag(*rng.normal(size=(32, 40, 9))), np.zeros(count)])
+    prices = np.where(np.arange(count) % 20 == 0, rng.uniform(1, 2, count), 0.0)
+    lower = np.r_[lower, np.full(count, -np.inf)]
+    upper = np.r_[upper, more @ point + 0.05 * (prices == 0)]
+    rows, multipliers = sparse.csr_array(np.vstack([matrix, more])), np.r_[multipliers, prices]
+    model = Model(sparse.csr_array(hessian), rows, lower, upper, 0 * multipliers, owners)
+    step = model.step(gradient - prices @ more, lower, upper, np.full(len(point), 5.0))
+    assert step.move == pytest.approx(point, abs=1e-6)
+    assert step.multipliers == pytest.approx(multipliers, abs=1e-5)
+
+
 @pytest.mark.parametrize("repeated", [0, 1])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_null_space_of_a_long_trajectory_keeps_its_equations(seed, repeated):

@@ -16,13 +16,17 @@ from ..data.matrices import Entries, Matrix, as_dense
 from ..data.structure import Array, Indices
 from .convex import dense_convex, sparse_convex
 from .null_space import Substitution
-from .qp import Minimum, SparseProgram, solve_dense, within_reach
+from .qp import DenseProgram, Minimum, SparseProgram, within_reach
 from .reduction import DenseBasis, Program, Reduced, SparseBasis, all_equalities, own_equalities
 
 MOST_DENSE, _LEAST_FILLED = 250, 0.05
 """Dense algebra is the quicker up to this many variables, or from that share of entries on."""
+_MOST_COPIED = 100_000
+"""A larger matrix of condensed rows stays sparse, even in few variables."""
 _MOST_EAGER = 20_000
 """A larger matrix of inequalities goes to the solver only as its rows are found to be broken."""
+_MOST_JOINING = 150
+"""The active-set method scans its rows at each step, so only the most broken join at once."""
 _ZOOMS = 2
 """An interior-point method is accurate in absolute terms, so a short move is solved for again."""
 _SLACK = 1e-10
@@ -50,9 +54,14 @@ def prepare(
         inner = partial(_condensed, owners)
         return Reduced(hessian, matrix, equal, sides, parts, SparseBasis, inner)
     parts = all_equalities(matrix, equal)
-    return Reduced(
-        hessian, matrix, equal, sides, parts, DenseBasis, lambda *given, free: _Convex(*given)
-    )
+    return Reduced(hessian, matrix, equal, sides, parts, DenseBasis, _without_equalities)
+
+
+def _without_equalities(
+    hessian: Matrix, matrix: Matrix, equal: Array, sides: Array, free: Indices
+) -> Program:
+    """Return the program that is left when all the equalities are gone."""
+    return _Convex(hessian, matrix, equal, sides)
 
 
 def _condensed(
@@ -61,8 +70,11 @@ def _condensed(
     """Return the program of the blocks' degrees of freedom, and of the master's variables."""
     width, filled = len(free), hessian.size + matrix.size
     freedom = width - np.count_nonzero(equal)
-    if width <= MOST_DENSE:
+    if width <= MOST_DENSE and width * matrix.shape[0] <= _MOST_COPIED:
         return prepare(hessian, matrix, equal, sides)
+    if width <= MOST_DENSE:
+        parts = all_equalities(matrix, equal)
+        return Reduced(hessian, matrix, equal, sides, parts, SparseBasis, _without_equalities)
     if freedom > MOST_DENSE and filled < _LEAST_FILLED * freedom**2:
         return _Convex(hessian, matrix, equal, sides, owners[free])
     parts = all_equalities(matrix, equal, Substitution)
@@ -85,19 +97,19 @@ class _Convex:
         self._width = width = hessian.shape[0]
         self._sides, self._active = sides, np.zeros(len(sides))
         self._held = held = np.flatnonzero(equal | (sides != 0))
+        self._lengths, self._dense = abs(matrix) @ np.ones(width), None
         if owners is None:
-            hessian, matrix = as_dense(hessian), as_dense(matrix)
             normals = np.zeros((len(held), width))
             normals[held < width, held[held < width]] = 1.0
-            normals[held >= width] = matrix[held[held >= width] - width]
-            self._convex = dense_convex(hessian, normals)
+            normals[held >= width] = as_dense(matrix[held[held >= width] - width])
+            self._convex = dense_convex(as_dense(hessian), normals)
+            self._dense = DenseProgram(as_dense(self._convex.hessian))
         else:
             hessian, matrix = sparse.csr_array(hessian), sparse.csr_array(matrix)
             normals = sparse.vstack([sparse.eye_array(width), matrix], format="csr")[held]
             self._convex = sparse_convex(hessian, normals, equal[held], owners)
-        self._matrix, self._is_dense = matrix, owners is None
-        self._lengths = abs(matrix) @ np.ones(width)
-        self._working = (equal | (sides != 0))[width:] | (matrix.size <= _MOST_EAGER)
+        self._matrix, size = matrix, matrix.shape[0] * width if self._dense else matrix.size
+        self._working = (equal | (sides != 0))[width:] | (size <= _MOST_EAGER)
 
     def solve(self, gradient: Array, lower: Array, upper: Array) -> Minimum | None:
         width, matrix = self._width, self._matrix
@@ -118,19 +130,22 @@ class _Convex:
             self._active = np.zeros(len(lower))
             self._active[limits] = found.multipliers
             reached = matrix @ found.point
-            broken = (np.maximum(low - reached, reached - high) > _SLACK) & movable & ~self._working
-            if not broken.any():
+            excess = np.maximum(low - reached, reached - high)
+            broken = np.flatnonzero((excess > _SLACK) & movable & ~self._working)
+            if not len(broken):
                 return Minimum(found.point, self._active)
-            self._working |= broken
+            if self._dense:
+                broken = broken[np.argsort(-excess[broken] / self._lengths[broken])[:_MOST_JOINING]]
+            self._working[broken] = True
 
     def _solve(
         self, gradient: Array, rows: Indices, lower: Array, upper: Array, active: Array
     ) -> Minimum | None:
         hessian, matrix = self._convex.hessian, self._matrix[rows]
-        if self._is_dense:
+        if self._dense:
             units = np.append(np.ones(self._width), self._lengths[rows])
             matrix = matrix / self._lengths[rows, None]
-            found = solve_dense(hessian, gradient, matrix, lower / units, upper / units, active)
+            found = self._dense.solve(gradient, matrix, lower / units, upper / units, active)
             return found and Minimum(found.point, found.multipliers / units)
         bounds = np.abs([lower[: self._width], upper[: self._width]])
         zoom = float(min(bounds[np.isfinite(bounds)].max(initial=0.0), 1.0)) or 1.0

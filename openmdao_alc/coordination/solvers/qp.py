@@ -13,12 +13,16 @@ import daqp
 import numpy as np
 import piqp
 from scipy import sparse
+from scipy.linalg import lapack
 
+from ..data.matrices import Matrix, as_dense
 from ..data.structure import Array
 
 _DAQP_AT_UPPER, _DAQP_AT_LOWER, _DAQP_EQUALITY = 1, 3, 5
 _DAQP_INFEASIBLE = -1
 _DAQP_INFINITY = 1e30
+_MOST_UNTURNED = 60
+"""Up to this many variables, DAQP's own loops are as quick as BLAS."""
 _ROUGH = 1e-5
 """The accuracy of an estimate."""
 _FAR, _NO_LIMIT = 1e4, 1e10
@@ -61,6 +65,32 @@ def solve_dense(
         return None
     # Dependent equalities, or cycling: an interior-point method minds neither.
     return SparseProgram(hessian, matrix, lower, upper).solve(gradient)
+
+
+class DenseProgram:
+    """A Hessian for `solve_dense`, with several gradients and choices of rows.
+
+    DAQP turns a program into one of least distance, in u = R x with ``hessian = R.T @ R``. For a
+    large one that is most of its work, so R is then found here, once, and applied by BLAS.
+    """
+
+    def __init__(self, hessian: Array) -> None:
+        self._hessian, self._inverse_root = hessian, None
+        if len(hessian) > _MOST_UNTURNED:
+            root, failed = lapack.dpotrf(hessian)
+            self._inverse_root = None if failed else np.ascontiguousarray(lapack.dtrtri(root)[0])
+
+    def solve(
+        self, gradient: Array, matrix: Matrix, lower: Array, upper: Array, guess: Array
+    ) -> Minimum | None:
+        """See `solve_dense`."""
+        if (turn := self._inverse_root) is None:
+            return solve_dense(self._hessian, gradient, as_dense(matrix), lower, upper, guess)
+        width, rows = len(turn), np.vstack([turn, matrix @ turn])  # the bounds become rows
+        free = np.full(width, np.inf)
+        limits = np.append(-free, lower), np.append(free, upper), np.append(np.zeros(width), guess)
+        found = solve_dense(np.eye(width), gradient @ turn, rows, *limits)
+        return found and Minimum(turn @ found.point, found.multipliers[width:])
 
 
 def within_reach(lower: Array, upper: Array, reach: float = _FAR) -> tuple[Array, Array]:
