@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import os
 import pickle
 import signal
@@ -44,6 +45,8 @@ def work(connection: Connection, post: Post, host: Host | None) -> None:
         _follow_parent(post)
         try:
             host = host or pickle.loads(connection.recv_bytes())
+            # A full collection would walk the whole model, and copy every page that a fork shares.
+            gc.freeze()
             if post.folder is not None:
                 # Modules that are imported later must still be found.
                 sys.path[:] = [os.path.abspath(entry) for entry in sys.path]

@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import signal
@@ -100,6 +101,16 @@ def test_the_example():
 def test_workers_last_and_are_no_more_than_the_subproblems():
     solve(squares(hook=in_workers(lambda p: log("pids", os.getpid()))), **FORK | {"workers": 50})
     assert len(set(Path("pids").read_text().split())) == 3
+
+
+def test_a_workers_garbage_collector_leaves_the_inherited_model_alone():
+    def hook(part):
+        log("walked", any(one is part for one in gc.get_objects()))
+
+    frozen = gc.get_freeze_count()
+    solve(squares(hook=in_workers(hook)), **FORK)
+    assert set(Path("walked").read_text().split()) == {"False"}
+    assert gc.get_freeze_count() <= frozen
 
 
 def test_two_costly_blocks_are_parted(monkeypatch):
