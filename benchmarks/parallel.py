@@ -3,7 +3,9 @@
 The parts are `climbs`, `multipoint` and `estimate`. They need dymos, OpenAeroStruct, pyOptSparse
 with IPOPT, and MPICH with PETSc. Wall times need two idle cores. The critical path does not: it is
 the processor time of the coordination, plus that of the busiest process in each exchange of tasks.
-Two serial runs at once show the most that the machine's second core can give.
+Two serial runs at once show the most that the machine's second core can give. The cores at work are
+the processor time of the coordination and all tasks, over the wall time of the same run: the gain
+that it would have if the machine's speed did not vary.
 """
 
 import argparse
@@ -52,8 +54,17 @@ def compare(case, ways, repeats):
             f"{run[key]:.2f} s, {medians[0][key] / run[key]:.2f}x" if run[key] else ""
             for key in ("wall", "path")
         ]
-        rows.append([name, *times, run["status"], f"{run['objective']:.7g}"])
-    table([case, "Wall time", "Critical path", "Status", "Objective"], *rows)
+        rows.append([name, *times, *shares(run), run["status"], f"{run['objective']:.7g}"])
+    heads = ["Wall time", "Critical path", "Cores at work", "Serial share", "Status", "Objective"]
+    table([case, *heads], *rows)
+
+
+def shares(run):
+    """Return the cores at work and the coordination's share of that work, if tasks were dealt."""
+    if not run.get("task_seconds"):
+        return "", ""
+    work = run["coordination"] + np.sum(run["task_seconds"])
+    return f"{work / run['wall']:.2f}", f"{run['coordination'] / work:.0%}"
 
 
 def climbs(repeats):
