@@ -16,6 +16,7 @@ from ...data.structure import Array
 from ...local.tasks import Curve
 from ...scaling.scales import Scales
 from ...session import Session
+from ...solvers.approach import widened
 from ...solvers.nonconvex import as_matrix
 from ...solvers.step import Model, damping
 
@@ -160,9 +161,8 @@ def fitted_multipliers(session: Session, at: Linearized, scales: Scales) -> Arra
     """
     problem = session.problem
     width, here = problem.width, np.concatenate([at.variables, at.rows])
-    equal = problem.lower == problem.upper
-    lower = np.minimum((problem.lower - here) / scales.limits, 0.0) * ~equal
-    upper = np.maximum((problem.upper - here) / scales.limits, 0.0) * ~equal
+    limits = (problem.lower - here) / scales.limits, (problem.upper - here) / scales.limits
+    lower, upper = widened(*limits, np.zeros(len(here)))
     linked = np.bincount(problem.targets, minlength=width) > 0
     hessian = as_matrix(Entries.along_diagonal(np.where(linked, 1e-3, 1.0)), width, width)
     matrix = as_matrix(at.jacobian.scaled(1 / scales.rows, scales.variables), problem.height, width)
